@@ -1,0 +1,51 @@
+// Where a server is, and how to log in to it.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace keyferry::config {
+
+struct HostPort {
+  std::string host;  // A name or an IP address; IPv6 without brackets.
+  uint16_t port = 0;
+
+  // "host:port", with brackets round an IPv6 address.
+  [[nodiscard]] std::string ToString() const;
+  auto operator<=>(const HostPort&) const = default;
+};
+
+struct Login {
+  std::string user;
+  std::string password;
+};
+
+struct Tls {
+  bool enabled = false;
+  bool verify = true;
+  std::string ca_file;
+  std::string cert_file;
+  std::string key_file;
+  std::string server_name;  // For SNI and verification; the host when empty.
+};
+
+struct Address {
+  enum class Kind { kTcp, kUnix, kSentinel, kFile };
+
+  Kind kind = Kind::kTcp;
+  HostPort tcp;
+  std::string path;  // kUnix and kFile.
+  std::vector<HostPort> sentinels;
+  std::string master_name;
+  Login login;
+  Login sentinel_login;
+  Tls tls;
+
+  // Another node of the same deployment: same login and TLS settings.
+  [[nodiscard]] Address At(HostPort node) const;
+  // For people and files. Never holds the password.
+  [[nodiscard]] std::string ToString() const;
+};
+
+}  // namespace keyferry::config

@@ -1,0 +1,83 @@
+// Every setting as a validated plain value. The initialisers are the defaults.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "config/address.h"
+
+namespace keyferry::config {
+
+enum class Expiry { kAuto, kHold };
+enum class Existing { kRefuse, kReplace, kFlush };
+enum class Fsync { kAlways, kEverySec, kNo };
+// kAuto drops applied files where nobody else needs them, and otherwise rewrites.
+enum class Reclaim { kAuto, kDrop, kRewrite };
+enum class VerifyMode { kFull, kSample, kCounts };
+
+struct AofOptions {
+  Fsync fsync = Fsync::kEverySec;
+  uint64_t rotate_bytes = uint64_t{64} << 20;
+  std::optional<uint64_t> max_disk_bytes;
+  Reclaim reclaim = Reclaim::kAuto;
+  // Space is reclaimed once the incremental files outgrow both this and the base.
+  uint64_t reclaim_after_bytes = uint64_t{1} << 30;
+};
+
+struct LinkOptions {
+  std::string psync_command = "PSYNC";
+  // How long the source may be silent before the link is cut and made again.
+  std::chrono::milliseconds timeout = std::chrono::seconds(60);
+};
+
+// Which of the source's data is carried, and where to.
+struct SelectionOptions {
+  std::vector<std::string> include_keys;  // Globs; empty means every key.
+  std::vector<std::string> exclude_keys;
+  std::vector<uint32_t> exclude_dbs;
+  std::map<uint32_t, uint32_t> db_map;
+};
+
+struct ListenOptions {
+  std::optional<HostPort> address;
+  std::string password;
+};
+
+struct VerifyOptions {
+  VerifyMode mode = VerifyMode::kFull;
+  uint64_t sample_keys = 10000;
+  bool repair = false;
+  std::chrono::milliseconds ttl_tolerance{0};
+  int rechecks = 5;  // Rounds for keys that differ, where no migration gives an offset.
+  std::optional<uint64_t> keys_per_second;
+  std::string report_file;
+};
+
+struct CutoverOptions {
+  std::chrono::milliseconds timeout = std::chrono::seconds(10);
+  // How long the source stays paused after the cutover, for moving the clients.
+  std::chrono::milliseconds pause = std::chrono::seconds(60);
+  std::string hook;
+};
+
+struct Options {
+  std::optional<Address> source;
+  std::optional<Address> target;
+  std::string dir = "keyferry-data";
+  Expiry expiry = Expiry::kAuto;
+  Existing existing = Existing::kRefuse;
+  std::chrono::milliseconds lag_threshold = std::chrono::seconds(1);
+  AofOptions aof;
+  LinkOptions link;
+  SelectionOptions selection;
+  ListenOptions listen;
+  std::optional<HostPort> http;
+  VerifyOptions verify;
+  CutoverOptions cutover;
+};
+
+}  // namespace keyferry::config

@@ -1,0 +1,1 @@
+keyferry_library(keyferry_migrate keyferry_proxy)

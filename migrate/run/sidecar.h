@@ -1,0 +1,49 @@
+// A running migration, or a proxy where there is no target: a pipeline for each source shard.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "config/options.h"
+#include "migrate/cutover/outcome.h"
+#include "migrate/run/report.h"
+#include "migrate/verify/findings.h"
+#include "proxy/link/feed.h"
+#include "proxy/net/loop.h"
+
+namespace keyferry::migrate {
+
+// Safe from any thread; a call waits on the loop that it is given, and stopping that loop ends it.
+class Sidecar {
+ public:
+  // The caller holds the lock on the data folder. `options.source` is set.
+  Sidecar(io::FileSystem& files, config::Options options);
+  ~Sidecar();
+
+  // Does the job until the cutover (ok), a stop of `loop` (ok, after tidying up) or a failure.
+  Status Run(net::Loop& loop);
+
+  [[nodiscard]] Report report() const;
+  // Returns once all that the source had written at the call is on the target; else kTimeout.
+  Status WaitInSync(net::Loop& loop, Millis timeout);
+  Result<Findings> Verify(net::Loop& loop, const config::VerifyOptions& options,
+                          const VerifyObserver& observer);
+  // The hook is the caller's to run, once this has succeeded.
+  Result<CutoverOutcome> Cutover(net::Loop& loop, const config::CutoverOptions& options,
+                                 const CutoverProgress& progress);
+  Status Rewrite(net::Loop& loop);
+  // Empty until the source has been reached. They live as long as the sidecar.
+  [[nodiscard]] std::vector<link::Feed*> feeds() const;
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+// The jobs that need no running migration.
+Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options,
+                                 const VerifyObserver& observer);
+Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target);
+
+}  // namespace keyferry::migrate

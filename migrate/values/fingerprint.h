@@ -1,0 +1,35 @@
+// A value's content in a few bytes, the same whatever its encoding and its server's version.
+#pragma once
+
+#include <array>
+#include <functional>
+#include <string_view>
+
+#include "proxy/base/units.h"
+#include "proxy/net/client.h"
+#include "proxy/rdb/value.h"
+#include "proxy/resp/command.h"
+#include "proxy/resp/info.h"
+
+namespace keyferry::values {
+
+struct Fingerprint {
+  std::array<uint64_t, 2> content{};
+  std::array<uint64_t, 2> field_deadlines{};
+  bool operator==(const Fingerprint&) const = default;
+};
+
+// Gives the deadline that a hash field counts as having, or nothing to leave the field out.
+using FieldRule = std::function<std::optional<Deadline>(Deadline stored)>;
+
+Result<Fingerprint> FingerprintOf(rdb::Value& value, const FieldRule& rule);
+
+// Runs one command where the key lives. An error reply is an error.
+using Caller = std::function<Result<net::Reply>(resp::Args args)>;
+
+// The same fingerprint, read from a server in bounded pieces; nothing if the key is missing.
+// kRetry if the key is seen to change meanwhile.
+Result<std::optional<Fingerprint>> ReadFingerprint(const Caller& call, std::string_view key,
+                                                   resp::Version server, const FieldRule& rule);
+
+}  // namespace keyferry::values

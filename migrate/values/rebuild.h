@@ -1,0 +1,28 @@
+// Builds a value on a target with plain commands, in pieces of bounded size.
+#pragma once
+
+#include <string_view>
+
+#include "proxy/base/units.h"
+#include "proxy/rdb/value.h"
+#include "proxy/resp/command.h"
+#include "proxy/resp/info.h"
+
+namespace keyferry::values {
+
+// No argument is larger, unless one element of a collection is; no command is much larger.
+inline constexpr size_t kPieceBytes = 256 << 10;
+
+class CommandSink {
+ public:
+  virtual ~CommandSink() = default;
+  virtual Status Send(resp::Args args) = 0;
+  // A hash field that has been sent has this deadline; the sink decides how to write it.
+  virtual Status ExpireField(std::string_view field, Deadline deadline) = 0;
+};
+
+// Sends the commands that make `key`, which must not exist, hold exactly `value`. kFailed, with
+// the reason, for what a target of that version cannot hold and for a module's value.
+Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink);
+
+}  // namespace keyferry::values

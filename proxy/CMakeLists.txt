@@ -1,0 +1,5 @@
+find_package(OpenSSL REQUIRED)
+find_package(spdlog REQUIRED)
+pkg_check_modules(PROXY_LIBS REQUIRED IMPORTED_TARGET libuv hiredis liblzf libisal)
+keyferry_library(keyferry_proxy keyferry_config PkgConfig::PROXY_LIBS OpenSSL::SSL spdlog::spdlog
+                 Threads::Threads)

@@ -1,0 +1,65 @@
+// A control connection: commands out, replies parsed by hiredis.
+#pragma once
+
+#include <initializer_list>
+#include <memory>
+#include <span>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "proxy/net/stream.h"
+
+namespace keyferry::net {
+
+inline constexpr Millis kDefaultTimeout = std::chrono::seconds(5);
+
+struct Reply {
+  enum class Type { kNil, kStatus, kError, kInteger, kString, kArray };
+
+  Type type = Type::kNil;
+  int64_t integer = 0;
+  std::string text;
+  std::vector<Reply> elements;
+
+  [[nodiscard]] bool is_error() const { return type == Type::kError; }
+  // A nil reply where there is no such element.
+  [[nodiscard]] const Reply& operator[](size_t index) const;
+};
+
+// A server's error text as a Status: kRetry for LOADING, BUSY, OOM, READONLY and others that pass
+// with time, else kFailed.
+Status ServerError(std::string_view text);
+
+// Connects and sends AUTH if the address has a password. A refused login is kFailed.
+Result<std::unique_ptr<Stream>> ConnectAndLogIn(Loop& loop, const config::Address& address,
+                                                Millis timeout);
+
+// After a failure other than an error reply, the client is of no further use.
+class Client {
+ public:
+  // `timeout` also bounds each silence while a reply is due. A server that wants a password that
+  // was not given, or does not speak RESP, is kFailed.
+  static Result<std::unique_ptr<Client>> Connect(Loop& loop, const config::Address& address,
+                                                 Millis timeout = kDefaultTimeout);
+  ~Client();
+
+  // An error reply becomes ServerError.
+  Result<Reply> Call(std::initializer_list<std::string_view> args);
+
+  // Pipelining: queued commands leave together at the next Read. Error replies are values here.
+  void Queue(std::span<const std::string_view> args);
+  void Queue(std::initializer_list<std::string_view> args);
+  Result<Reply> Read();
+
+  void set_timeout(Millis timeout);
+  // Between calls, with no reply due, the stream may be used directly.
+  Stream& stream();
+
+ private:
+  struct State;
+  explicit Client(std::unique_ptr<State> state);
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace keyferry::net
