@@ -19,6 +19,8 @@ class ByteSource {
   virtual ~ByteSource() = default;
   // Reads at least one byte, waiting for it where the source still grows; 0 at the end.
   virtual Result<size_t> ReadAt(uint64_t position, std::span<char> buffer) = 0;
+  // Fills the whole buffer; kTruncated if the bytes end first.
+  Status ReadExactly(uint64_t position, std::span<char> buffer);
 };
 
 class File : public ByteSource {
@@ -62,5 +64,9 @@ class FileSystem {
 };
 
 FileSystem& RealFileSystem();
+
+// The two halves of a path. A bare name is in ".".
+std::string FolderOf(std::string_view path);
+std::string NameOf(std::string_view path);
 
 }  // namespace keyferry::io
