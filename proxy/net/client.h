@@ -14,6 +14,10 @@ namespace keyferry::net {
 
 inline constexpr Millis kDefaultTimeout = std::chrono::seconds(5);
 
+// A reply beyond these limits fails the connection.
+inline constexpr size_t kMaxReplyBytes = size_t{2} << 30;
+inline constexpr int kMaxReplyDepth = 16;
+
 struct Reply {
   enum class Type { kNil, kStatus, kError, kInteger, kString, kArray };
 
@@ -53,6 +57,8 @@ class Client {
   Result<Reply> Read();
 
   void set_timeout(Millis timeout);
+  // Lowers the memory that one reply may take from kMaxReplyBytes.
+  void set_reply_limit(size_t bytes);
   // Between calls, with no reply due, the stream may be used directly.
   Stream& stream();
 

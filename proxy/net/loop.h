@@ -40,6 +40,7 @@ class Loop {
   // Lets waits work again after a stop, for tidying up.
   void Resume();
 
+  // Null if the process had no file descriptors left for a loop. Waits still work then.
   uv_loop_s* raw();
 
  private:

@@ -8,6 +8,7 @@
 #include "config/address.h"
 #include "proxy/base/status.h"
 #include "proxy/net/loop.h"
+#include "proxy/net/socket.h"
 
 namespace keyferry::net {
 
@@ -17,6 +18,9 @@ class Stream {
   // Resolves the host afresh, and tries each of its addresses.
   static Result<std::unique_ptr<Stream>> Connect(Loop& loop, const config::Address& address,
                                                  Millis timeout);
+  // Takes over a connection that any thread has accepted.
+  static Result<std::unique_ptr<Stream>> Adopt(Loop& loop, Socket socket);
+  // Closes at once; what is unsent is lost.
   ~Stream();
 
   // Received and not yet consumed; valid until the loop next runs. It grows during any wait
@@ -35,6 +39,8 @@ class Stream {
   // Why the connection has ended; ok while it lasts. Input that came before stays readable.
   const Status& state() const;
   Loop& loop();
+  // The other end's IP address and port; empty on a Unix socket.
+  [[nodiscard]] const config::HostPort& peer() const;
 
  private:
   struct State;

@@ -1,0 +1,226 @@
+#include "proxy/net/stream.h"
+
+#include <netinet/tcp.h>
+
+#include "proxy/net/handle.h"
+#include "proxy/net/input_buffer.h"
+
+namespace keyferry::net {
+namespace {
+
+constexpr size_t kReadAheadBytes = 256 << 10;
+constexpr size_t kFirstReadBytes = 4 << 10;
+constexpr size_t kKeptOutputBytes = 1 << 20;
+// A peer that has vanished is noticed after a minute.
+constexpr int kKeepAliveIdleSeconds = 30;
+constexpr int kKeepAliveIntervalSeconds = 10;
+constexpr int kKeepAliveProbes = 3;
+
+// What libuv may still touch after the Stream has gone.
+struct Pipe {
+  union {
+    uv_stream_t stream;
+    uv_tcp_t tcp;
+    uv_pipe_t local;
+  };
+  uv_write_t request;
+  std::string in_flight;
+};
+
+void TuneTcp(int fd) {
+  const auto set = [fd](int level, int name, int value) {
+    setsockopt(fd, level, name, &value, sizeof(value));
+  };
+  set(IPPROTO_TCP, TCP_NODELAY, 1);
+  set(SOL_SOCKET, SO_KEEPALIVE, 1);
+  set(IPPROTO_TCP, TCP_KEEPIDLE, kKeepAliveIdleSeconds);
+  set(IPPROTO_TCP, TCP_KEEPINTVL, kKeepAliveIntervalSeconds);
+  set(IPPROTO_TCP, TCP_KEEPCNT, kKeepAliveProbes);
+}
+
+uv_buf_t BufferOf(std::string_view bytes) {
+  return {.base = const_cast<char*>(bytes.data()), .len = bytes.size()};
+}
+
+}  // namespace
+
+struct Stream::State {
+  explicit State(Loop& owner) : loop(owner) {}
+
+  void End(const Status& why) {
+    if (ended.ok()) ended = why;
+  }
+
+  void StartReading() {
+    if (reading || input_ended) return;
+    reading = true;
+    uv_read_start(
+        &pipe->stream,
+        [](uv_handle_t* handle, size_t, uv_buf_t* buffer) {
+          const std::span<char> room = static_cast<State*>(handle->data)->RoomToRead();
+          *buffer = {.base = room.data(), .len = room.size()};
+        },
+        [](uv_stream_t* stream, ssize_t count, const uv_buf_t*) {
+          static_cast<State*>(stream->data)->OnRead(count);
+        });
+  }
+
+  void StopReading() {
+    reading = false;
+    uv_read_stop(&pipe->stream);
+  }
+
+  void EndInput(const Status& why) {
+    End(why);
+    input_ended = true;
+    StopReading();
+  }
+
+  std::span<char> RoomToRead() {
+    input.Shrink();
+    const bool reading_ahead = input.size() < kReadAheadBytes && !filling;
+    return input.Reserve(reading_ahead ? std::min(read_bytes, kReadAheadBytes - input.size())
+                                       : read_bytes);
+  }
+
+  void OnRead(ssize_t count) {
+    if (count < 0) return EndInput(SocketError(count == UV_EOF ? EPIPE : static_cast<int>(-count)));
+    const auto bytes = static_cast<size_t>(count);
+    // Control connections never fill a read, and so stay small.
+    if (bytes == read_bytes) read_bytes = std::min(read_bytes * 4, kReadAheadBytes);
+    input.Commit(bytes);
+    if (input.size() >= kReadAheadBytes) StopReading();
+  }
+
+  // Reading goes on: the peer may have said why it hung up.
+  void EndOutput(int uv_error) {
+    End(SocketError(-uv_error));
+    output_ended = true;
+    queued = {};
+  }
+
+  void Write(std::string_view bytes) {
+    if (output_ended || bytes.empty()) return;
+    if (writing) {
+      queued.append(bytes);
+      return;
+    }
+    const uv_buf_t buffer = BufferOf(bytes);
+    const int taken = uv_try_write(&pipe->stream, &buffer, 1);
+    if (taken < 0 && taken != UV_EAGAIN) return EndOutput(taken);
+    bytes.remove_prefix(static_cast<size_t>(std::max(taken, 0)));
+    if (bytes.empty()) return;
+    pipe->in_flight.assign(bytes);
+    StartWriting();
+  }
+
+  void StartWriting() {
+    const uv_buf_t buffer = BufferOf(pipe->in_flight);
+    const int error =
+        uv_write(&pipe->request, &pipe->stream, &buffer, 1, [](uv_write_t* request, int result) {
+          if (auto* state = static_cast<State*>(request->handle->data)) state->OnWritten(result);
+        });
+    writing = error == 0;
+    if (error != 0) EndOutput(error);
+  }
+
+  void OnWritten(int result) {
+    writing = false;
+    if (result < 0) return EndOutput(result);
+    std::string& sent = pipe->in_flight;
+    sent.clear();
+    if (sent.capacity() > kKeptOutputBytes) sent.shrink_to_fit();
+    if (queued.empty()) return;
+    sent.swap(queued);
+    StartWriting();
+  }
+
+  Loop& loop;
+  Owned<Pipe> pipe;
+  config::HostPort peer;
+  Status ended;
+
+  InputBuffer input;
+  size_t read_bytes = kFirstReadBytes;
+  bool reading = false;
+  bool filling = false;
+  bool input_ended = false;
+
+  std::string queued;  // Behind the write in flight.
+  bool writing = false;
+  bool output_ended = false;
+};
+
+Stream::Stream(std::unique_ptr<State> state) : state_(std::move(state)) {}
+
+Stream::~Stream() = default;
+
+Result<std::unique_ptr<Stream>> Stream::Connect(Loop& loop, const config::Address& address,
+                                                Millis timeout) {
+  if (address.tls.enabled) return Status(Code::kFailed, "TLS is not available");
+  KF_ASSIGN(Socket socket, Dial(loop, address, timeout));
+  return Adopt(loop, std::move(socket));
+}
+
+Result<std::unique_ptr<Stream>> Stream::Adopt(Loop& loop, Socket socket) {
+  if (loop.raw() == nullptr) return SocketError(EMFILE);
+  auto state = std::make_unique<State>(loop);
+  state->peer = socket.peer();
+  state->pipe.reset(new Pipe{});
+  Pipe& pipe = *state->pipe;
+  int error = 0;
+  if (state->peer.host.empty()) {
+    uv_pipe_init(loop.raw(), &pipe.local, 0);
+    error = uv_pipe_open(&pipe.local, socket.fd());
+  } else {
+    TuneTcp(socket.fd());
+    uv_tcp_init(loop.raw(), &pipe.tcp);
+    error = uv_tcp_open(&pipe.tcp, socket.fd());
+  }
+  if (error != 0) return SocketError(-error);
+  socket.Release();
+  pipe.stream.data = state.get();
+  state->StartReading();
+  return std::unique_ptr<Stream>(new Stream(std::move(state)));
+}
+
+std::string_view Stream::input() const { return state_->input.view(); }
+
+void Stream::Consume(size_t bytes) {
+  state_->input.Consume(bytes);
+  if (state_->input.size() < kReadAheadBytes) state_->StartReading();
+}
+
+Status Stream::Fill(Millis timeout) {
+  State& state = *state_;
+  const size_t before = state.input.size();
+  state.input.Shrink();
+  state.StartReading();
+  state.filling = true;
+  const Status waited = state.loop.WaitUntil(
+      [&state, before] { return state.input.size() > before || state.input_ended; }, timeout);
+  state.filling = false;
+  if (state.input.size() >= kReadAheadBytes) state.StopReading();
+  KF_TRY(waited);
+  return state.input.size() > before ? Status() : state.ended;
+}
+
+void Stream::Send(std::string_view bytes) { state_->Write(bytes); }
+
+size_t Stream::unsent() const {
+  if (state_->output_ended) return 0;
+  return uv_stream_get_write_queue_size(&state_->pipe->stream) + state_->queued.size();
+}
+
+Status Stream::Drain(size_t at_most, Millis timeout) {
+  KF_TRY(loop().WaitUntil([this, at_most] { return unsent() <= at_most; }, timeout));
+  return state_->output_ended ? state_->ended : Status();
+}
+
+const Status& Stream::state() const { return state_->ended; }
+
+Loop& Stream::loop() { return state_->loop; }
+
+const config::HostPort& Stream::peer() const { return state_->peer; }
+
+}  // namespace keyferry::net
