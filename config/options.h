@@ -18,6 +18,7 @@ enum class Fsync { kAlways, kEverySec, kNo };
 // kAuto drops applied files where nobody else needs them, and otherwise rewrites.
 enum class Reclaim { kAuto, kDrop, kRewrite };
 enum class VerifyMode { kFull, kSample, kCounts };
+enum class LogLevel { kDebug, kInfo, kWarn, kError };
 
 struct AofOptions {
   Fsync fsync = Fsync::kEverySec;
@@ -34,12 +35,20 @@ struct LinkOptions {
   std::chrono::milliseconds timeout = std::chrono::seconds(60);
 };
 
+// Cluster slots from `first` to `last`, both included.
+struct SlotRange {
+  uint16_t first = 0;
+  uint16_t last = 0;
+  bool operator==(const SlotRange&) const = default;
+};
+
 // Which of the source's data is carried, and where to.
 struct SelectionOptions {
   std::vector<std::string> include_keys;  // Globs; empty means every key.
   std::vector<std::string> exclude_keys;
   std::vector<uint32_t> exclude_dbs;
   std::map<uint32_t, uint32_t> db_map;
+  std::vector<SlotRange> slots;  // Sorted, and apart from each other; empty means every slot.
 };
 
 struct ListenOptions {
@@ -64,10 +73,20 @@ struct CutoverOptions {
   std::string hook;
 };
 
+struct WaitOptions {
+  bool in_sync = false;
+  std::optional<std::chrono::milliseconds> timeout;
+};
+
 struct Options {
   std::optional<Address> source;
+  std::vector<Address> more_sources;  // Independent of `source`, and bound for the same target.
   std::optional<Address> target;
   std::string dir = "keyferry-data";
+  std::vector<std::string> more_dirs;  // Further sidecars that a command addresses as one.
+  bool from_replicas = false;
+  int max_snapshots = 2;  // Taken at the same time, over all shards.
+  bool skip_unsupported = false;
   Expiry expiry = Expiry::kAuto;
   Existing existing = Existing::kRefuse;
   std::chrono::milliseconds lag_threshold = std::chrono::seconds(1);
@@ -78,6 +97,10 @@ struct Options {
   std::optional<HostPort> http;
   VerifyOptions verify;
   CutoverOptions cutover;
+  WaitOptions wait;
+  bool json = false;
+  bool yes = false;  // Do not ask for confirmation.
+  LogLevel log_level = LogLevel::kInfo;
 };
 
 }  // namespace keyferry::config
