@@ -2,34 +2,66 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 
 #include "proxy/base/status.h"
 #include "proxy/io/file_system.h"
+#include "proxy/rdb/encoding.h"
+#include "proxy/rdb/input.h"
+#include "proxy/rdb/visitor.h"
 
 namespace keyferry::rdb {
 
-enum class Kind { kString, kList, kSet, kSortedSet, kHash, kStream, kModule };
-
-// As TYPE says it; "module" for a module's value.
-std::string_view KindName(Kind kind);
-
 // Views that it returns are valid until its next call. Any call may follow any other: each starts
-// from the value's first byte.
+// from the value's first byte. A sink or visitor must not call the value that is calling it.
 class Value {
  public:
-  [[nodiscard]] Kind kind() const;
-  [[nodiscard]] uint8_t type() const;
-  // The oldest RDB version whose servers know this encoding.
-  [[nodiscard]] int needed_version() const;
-  [[nodiscard]] bool has_field_deadlines() const;
+  explicit Value(Input& input) : input_(input) {}
+  Value(const Value&) = delete;
+  Value& operator=(const Value&) = delete;
+
+  [[nodiscard]] Kind kind() const { return encoding_->kind; }
+  [[nodiscard]] uint8_t type() const { return encoding_->type; }
+  // The oldest RDB version whose servers know this encoding. Valkey's hash with field deadlines
+  // gives kValkeyVersion, and those servers do not know the encodings that give 12.
+  [[nodiscard]] int needed_version() const { return encoding_->version; }
+  [[nodiscard]] bool has_field_deadlines() const {
+    return kind() == Kind::kHash && encoding_->extra != Extra::kNone;
+  }
 
   // The encoded bytes after the type, or nothing if there are more than `limit`.
   Result<std::optional<std::string_view>> Raw(size_t limit);
   // A string's content, or nothing if it is longer than `limit`.
   Result<std::optional<std::string_view>> String(size_t limit);
+
+  // The encoded bytes after the type, however many, in flat memory.
+  Result<uint64_t> RawSize();
+  Status PassRaw(const PieceSink& sink);
+
+  // Holds one element or packed node at a time. kFailed for a module's value.
+  Status Decode(Visitor& visitor);
+  // The name of a module value's data type, as TYPE says it.
+  Result<std::string> Module();
+
+ private:
+  friend class Reader;
+  friend class Payload;
+
+  // The input stands at the first byte of a new value.
+  void Start(const Encoding& encoding);
+  // Leaves the input past the last byte.
+  Status Finish();
+  // Learns where the value ends, unless it is longer than `limit`.
+  Status FindEnd(uint64_t limit);
+
+  Input& input_;
+  const Encoding* encoding_ = nullptr;
+  uint64_t start_ = 0;
+  std::optional<uint64_t> end_;
+  std::string scratch_;
 };
 
 // A DUMP payload. The source must outlive it.
@@ -38,10 +70,25 @@ class Payload {
   // Checks the footer's checksum.
   static Result<std::unique_ptr<Payload>> Open(io::ByteSource& source, uint64_t size);
   static Result<std::unique_ptr<Payload>> Open(std::string_view bytes);
-  Value& value();
+  Value& value() { return value_; }
+  // The RDB version of the server that made it.
+  [[nodiscard]] int version() const { return version_; }
+
+ private:
+  explicit Payload(Input body) : input_(std::move(body)) {}
+  static Result<std::unique_ptr<Payload>> Check(Input whole, Input body, uint64_t size);
+
+  Input input_;
+  Value value_{input_};
+  int version_ = 0;
 };
+
+// What a payload has besides the raw value: type, version and checksum.
+inline constexpr size_t kPayloadOverheadBytes = 11;
 
 // Appends type, raw value and footer as one RESP bulk string, fit for RESTORE.
 void AppendPayloadBulk(std::string& out, uint8_t type, std::string_view raw, int version);
+// The same payload in pieces and without RESP framing: RawSize() + kPayloadOverheadBytes in all.
+Status PassPayload(Value& value, int version, const PieceSink& sink);
 
 }  // namespace keyferry::rdb

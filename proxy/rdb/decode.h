@@ -1,0 +1,13 @@
+// Turns the value that an Input stands at into calls of a Visitor.
+#pragma once
+
+#include "proxy/rdb/encoding.h"
+#include "proxy/rdb/input.h"
+#include "proxy/rdb/visitor.h"
+
+namespace keyferry::rdb {
+
+Status DecodeValue(Input& input, const Encoding& encoding, Visitor& visitor);
+Status DecodeStream(Input& input, const Encoding& encoding, Visitor& visitor);
+
+}  // namespace keyferry::rdb

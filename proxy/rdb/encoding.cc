@@ -1,0 +1,80 @@
+#include "proxy/rdb/encoding.h"
+
+#include <fmt/core.h>
+
+#include <array>
+
+namespace keyferry::rdb {
+namespace {
+
+constexpr uint8_t kPreviewModuleType = 6;
+
+constexpr auto kEncodings = std::to_array<Encoding>({
+    {0, 1, Kind::kString, Layout::kString},
+    {1, 1, Kind::kList, Layout::kElements},
+    {2, 1, Kind::kSet, Layout::kElements},
+    {3, 1, Kind::kSortedSet, Layout::kElements, Packing::kNone, Extra::kTextScore},
+    {4, 1, Kind::kHash, Layout::kElements},
+    {5, 8, Kind::kSortedSet, Layout::kElements, Packing::kNone, Extra::kBinaryScore},
+    {7, 8, Kind::kModule, Layout::kModule},
+    {9, 2, Kind::kHash, Layout::kPacked, Packing::kZipmap},
+    {10, 2, Kind::kList, Layout::kPacked, Packing::kZiplist},
+    {11, 2, Kind::kSet, Layout::kPacked, Packing::kIntset},
+    {12, 2, Kind::kSortedSet, Layout::kPacked, Packing::kZiplist},
+    {13, 4, Kind::kHash, Layout::kPacked, Packing::kZiplist},
+    {14, 7, Kind::kList, Layout::kNodes, Packing::kZiplist},
+    {15, 9, Kind::kStream, Layout::kStream},
+    {16, 10, Kind::kHash, Layout::kPacked, Packing::kListpack},
+    {17, 10, Kind::kSortedSet, Layout::kPacked, Packing::kListpack},
+    {18, 10, Kind::kList, Layout::kMixedNodes, Packing::kListpack},
+    {19, 10, Kind::kStream, Layout::kStream},
+    {20, 11, Kind::kSet, Layout::kPacked, Packing::kListpack},
+    {21, 11, Kind::kStream, Layout::kStream},
+    {22, 12, Kind::kHash, Layout::kElements, Packing::kNone, Extra::kDeadline},
+    {23, 12, Kind::kHash, Layout::kPacked, Packing::kListpack, Extra::kDeadline},
+    {24, 12, Kind::kHash, Layout::kElements, Packing::kNone, Extra::kRelativeDeadline, true},
+    {25, 12, Kind::kHash, Layout::kPacked, Packing::kListpack, Extra::kDeadline, true},
+    {22, kValkeyVersion, Kind::kHash, Layout::kElements, Packing::kNone, Extra::kTrailingDeadline},
+});
+
+using Index = std::array<const Encoding*, 256>;
+
+constexpr Index IndexWithout(int foreign_version) {
+  Index index{};
+  for (const Encoding& encoding : kEncodings) {
+    if (encoding.version != foreign_version) index[encoding.type] = &encoding;
+  }
+  return index;
+}
+
+constexpr Index kRedisIndex = IndexWithout(kValkeyVersion);
+constexpr Index kValkeyIndex = IndexWithout(12);
+
+}  // namespace
+
+std::string_view KindName(Kind kind) {
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"string", "list", "set", "zset", "hash", "stream", "module"});
+  return kNames[static_cast<size_t>(kind)];
+}
+
+const Encoding* FindEncoding(uint8_t type, int version) {
+  return version >= kValkeyVersion ? kValkeyIndex[type] : kRedisIndex[type];
+}
+
+std::string UnknownTypeProblem(uint8_t type) {
+  if (type == kPreviewModuleType) return "a module value of a Redis 4.0 preview cannot be read";
+  return fmt::format("unknown value type {}", type);
+}
+
+std::string ModuleName(uint64_t module_id) {
+  constexpr std::string_view kAlphabet =
+      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+  constexpr int kVersionBits = 10;
+  std::string name;
+  for (int shift = 58; shift >= kVersionBits; shift -= 6)
+    name += kAlphabet[module_id >> shift & 63];
+  return name;
+}
+
+}  // namespace keyferry::rdb

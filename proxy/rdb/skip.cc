@@ -1,0 +1,128 @@
+#include "proxy/rdb/skip.h"
+
+#include "proxy/rdb/string_codec.h"
+
+namespace keyferry::rdb {
+namespace {
+
+enum class ModuleItem : uint64_t { kEnd, kSigned, kUnsigned, kFloat, kDouble, kString };
+
+}  // namespace
+
+void Skipper::Bytes(uint64_t size) {
+  if (!going()) return;
+  if (stop_ != Input::kNoEnd && size > stop_ - input_.position()) {
+    gave_up_ = true;
+  } else {
+    input_.Skip(size);
+  }
+}
+
+void Skipper::String() {
+  if (going()) Bytes(ReadStringHeader(input_).stored);
+}
+
+void Skipper::Lengths(uint64_t count) {
+  Repeat(count, [this] { input_.Length(); });
+}
+
+void Skipper::Value(const Encoding& encoding) {
+  if (encoding.starts_with_earliest_deadline) input_.Skip(kTimeBytes);
+  switch (encoding.layout) {
+    case Layout::kString:
+    case Layout::kPacked:
+      return String();
+    case Layout::kElements:
+      return Repeat(input_.Length(), [&] { Element(encoding); });
+    case Layout::kNodes:
+      return Repeat(input_.Length(), [this] { String(); });
+    case Layout::kMixedNodes:
+      return Repeat(input_.Length(), [this] {
+        Lengths(1);
+        String();
+      });
+    case Layout::kStream:
+      return Stream(encoding);
+    case Layout::kModule:
+      Lengths(1);
+      return ModuleItems();
+  }
+}
+
+void Skipper::Element(const Encoding& encoding) {
+  const Extra extra = encoding.extra;
+  if (extra == Extra::kDeadline || extra == Extra::kRelativeDeadline) Lengths(1);
+  String();
+  if (encoding.kind == Kind::kHash) String();
+  if (extra == Extra::kBinaryScore || extra == Extra::kTrailingDeadline) Bytes(sizeof(uint64_t));
+  if (extra == Extra::kTextScore && going()) {
+    const uint8_t size = input_.Byte();
+    if (size < kNanScore) Bytes(size);
+  }
+}
+
+void Skipper::ModuleItems() {
+  while (going()) {
+    switch (static_cast<ModuleItem>(input_.Length())) {
+      case ModuleItem::kEnd:
+        return;
+      case ModuleItem::kSigned:
+      case ModuleItem::kUnsigned:
+        Lengths(1);
+        break;
+      case ModuleItem::kFloat:
+        Bytes(sizeof(float));
+        break;
+      case ModuleItem::kDouble:
+        Bytes(sizeof(double));
+        break;
+      case ModuleItem::kString:
+        String();
+        break;
+      default:
+        input_.Damaged("a module's item is in no known form");
+    }
+  }
+}
+
+void Skipper::Stream(const Encoding& encoding) {
+  StreamUpToGroups(encoding);
+  if (!going()) return;
+  Repeat(input_.Length(), [&] {
+    GroupHead(encoding);
+    if (going()) PendingEntries(input_.Length());
+    Consumers(encoding);
+  });
+}
+
+void Skipper::StreamUpToGroups(const Encoding& encoding) {
+  Repeat(input_.Length(), [this] {
+    String();
+    String();
+  });
+  Lengths(3);                                      // Length and last id.
+  if (encoding.has_stream_counters()) Lengths(5);  // First id, highest deleted id, entries added.
+}
+
+void Skipper::GroupHead(const Encoding& encoding) {
+  String();
+  Lengths(encoding.has_stream_counters() ? 3 : 2);  // Last delivered id, entries read.
+}
+
+void Skipper::PendingEntries(uint64_t count) {
+  Repeat(count, [this] {
+    Bytes(kStreamIdBytes + kTimeBytes);
+    Lengths(1);
+  });
+}
+
+void Skipper::Consumers(const Encoding& encoding) {
+  if (!going()) return;
+  Repeat(input_.Length(), [&] {
+    String();
+    Bytes(encoding.has_consumer_activity() ? 2 * kTimeBytes : kTimeBytes);
+    if (going()) Repeat(input_.Length(), [this] { Bytes(kStreamIdBytes); });
+  });
+}
+
+}  // namespace keyferry::rdb
