@@ -1,0 +1,183 @@
+"""A real Redis Cluster that can fail over, move slots, grow and shrink."""
+
+import binascii
+from typing import Any, Callable, Iterable, Optional
+
+from .client import ReplyError, to_bytes
+from .ports import HOST
+from .server import Server, parse_info
+from .waiting import wait_until
+
+SLOTS = 16384
+KEYS_PER_MIGRATE = 100
+
+
+def key_slot(key: Any) -> int:
+    name = to_bytes(key)
+    tag, closed, _ = name.partition(b"{")[2].partition(b"}")
+    return binascii.crc_hqx(tag if tag and closed else name, 0) % SLOTS
+
+
+def node_id(node: Server) -> bytes:
+    return bytes(node.call("CLUSTER", "MYID"))
+
+
+def _slot_ranges(node: Server) -> list[tuple[int, int, int]]:
+    """First slot, last slot and the master's port, as `node` sees them."""
+    return sorted((each[0], each[1], each[2][1]) for each in node.call("CLUSTER", "SLOTS"))
+
+
+def _roles(node: Server) -> list[tuple[bytes, bytes]]:
+    """Each node's id and its master's, as `node` sees them."""
+    lines = (line.split() for line in node.call("CLUSTER", "NODES").splitlines())
+    return sorted((line[0], line[3]) for line in lines if b"handshake" not in line[2])
+
+
+class Cluster:
+    clustered = True
+
+    def __init__(self, start_node: Callable[[], Server], shards: int, replicas: int) -> None:
+        """Starts the masters. `form` then joins them, so that several clusters can start at once."""
+        self._start_node = start_node
+        self._shards = shards
+        self.nodes = [start_node() for _ in range(shards * (1 + replicas))]
+        self.version = self.nodes[0].version
+        for index, node in enumerate(self.nodes):
+            node.call("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+        for index, node in enumerate(self.nodes[:shards]):
+            slots = range(index * SLOTS // shards, (index + 1) * SLOTS // shards)
+            node.call("CLUSTER", "ADDSLOTS", *slots)
+        self._gossip()
+
+    def form(self) -> None:
+        self._wait_agreed()
+        replicas = self.nodes[self._shards :]
+        for index, replica in enumerate(replicas):
+            replica.call("CLUSTER", "REPLICATE", node_id(self.nodes[index % self._shards]))
+        for replica in replicas:
+            replica.wait_linked()
+        self.wait_healthy()
+
+    def _live(self) -> list[Server]:
+        return [node for node in self.nodes if node.running]
+
+    def _gossip(self) -> None:
+        # A MEET carries the sender's role and slots, sooner than the next ping would.
+        live = self._live()
+        for node in live:
+            node.pipeline(["CLUSTER", "MEET", HOST, peer.port] for peer in live if peer is not node)
+
+    def _wait_agreed(self) -> None:
+        def agreed() -> bool:
+            views = [(_slot_ranges(node), _roles(node)) for node in self._live()]
+            return all(view == views[0] and len(view[1]) >= len(self.nodes) for view in views)
+
+        wait_until(agreed, "the nodes to agree on the cluster's shape", interval=0.05)
+
+    def wait_healthy(self) -> None:
+        def serving(node: Server) -> bool:
+            return bool(parse_info(node.call("CLUSTER", "INFO"))["cluster_state"] == "ok")
+
+        self._gossip()
+        self._wait_agreed()
+        wait_until(lambda: all(map(serving, self._live())), "cluster_state:ok", interval=0.05)
+
+    @property
+    def address(self) -> str:
+        return self.nodes[0].address
+
+    def node_at(self, port: int) -> Server:
+        return next(node for node in self.nodes if node.port == port)
+
+    def slot_ranges(self) -> list[tuple[int, int, Server]]:
+        ranges = _slot_ranges(self._live()[0])
+        return [(first, last, self.node_at(port)) for first, last, port in ranges]
+
+    def masters(self) -> list[Server]:
+        """Those that own slots, in the order of their first slot."""
+        return list(dict.fromkeys(node for _, _, node in self.slot_ranges()))
+
+    def slots_of(self, master: Server) -> list[int]:
+        ranges = (range(a, b + 1) for a, b, node in self.slot_ranges() if node is master)
+        return [slot for slots in ranges for slot in slots]
+
+    def slot_owner(self, slot: int) -> Server:
+        return next(node for first, last, node in self.slot_ranges() if first <= slot <= last)
+
+    def owner(self, key: Any) -> Server:
+        return self.slot_owner(key_slot(key))
+
+    def replica_of(self, master: Server) -> Server:
+        return next(n for n in self._live() if n.info().get("master_port") == master.port)
+
+    def call(self, *words: Any, key: Optional[Any] = None, db: int = 0) -> Any:
+        """Runs a command on the owner of `key`, which by default is its first argument."""
+        assert db == 0
+        try:
+            return self.owner(words[1] if key is None else key).call(*words)
+        except ReplyError as error:
+            if not str(error).startswith(("MOVED ", "ASK ")):
+                raise
+            node = self.node_at(int(str(error).rsplit(":", 1)[1]))
+            return node.pipeline([["ASKING"], words])[1]
+
+    def keys(self, db: int = 0) -> list[bytes]:
+        return sorted(key for master in self.masters() for key in master.keys(db))
+
+    def full_syncs(self) -> int:
+        return sum(node.full_syncs() for node in self._live())
+
+    def failover(self, master: Server, crash: bool = False) -> Server:
+        """Promotes the replica of `master` and returns it. With `crash`, kills `master` first."""
+        replica = self.replica_of(master)
+        if crash:
+            master.kill()
+
+        def promoted() -> bool:
+            if replica.info("replication")["role"] == "master":
+                return True
+            replica.call("CLUSTER", "FAILOVER", *(["TAKEOVER"] if crash else []))
+            return False
+
+        wait_until(promoted, f"{replica.name} to take over", interval=0.5)
+        self.wait_healthy()
+        return replica
+
+    def begin_move(self, slot: int, to: Server) -> Server:
+        """Marks the slot as migrating, and returns its present owner."""
+        owner = self.slot_owner(slot)
+        to.call("CLUSTER", "SETSLOT", slot, "IMPORTING", node_id(owner))
+        owner.call("CLUSTER", "SETSLOT", slot, "MIGRATING", node_id(to))
+        return owner
+
+    def move_keys(self, owner: Server, to: Server, keys: Iterable[Any]) -> None:
+        owner.call("MIGRATE", HOST, to.port, "", 0, 10000, "KEYS", *keys)
+
+    def finish_move(self, slot: int, owner: Server, to: Server) -> None:
+        while keys := owner.call("CLUSTER", "GETKEYSINSLOT", slot, KEYS_PER_MIGRATE):
+            self.move_keys(owner, to, keys)
+        command = ["CLUSTER", "SETSLOT", slot, "NODE", node_id(to)]
+        to.call(*command)
+        for node in dict.fromkeys([owner, *self._live()]):
+            node.pipeline([command], check=False)  # Replicas refuse, and learn by gossip.
+
+    def move_slots(self, slots: Iterable[int], to: Server) -> None:
+        """Moves each slot with MIGRATE, as redis-cli does."""
+        for slot in slots:
+            if self.slot_owner(slot) is not to:
+                self.finish_move(slot, self.begin_move(slot, to), to)
+        self.wait_healthy()
+
+    def add_shard(self) -> Server:
+        """A new master, with no slots yet."""
+        self.nodes.append(self._start_node())
+        self.wait_healthy()
+        return self.nodes[-1]
+
+    def remove(self, node: Server) -> None:
+        """Takes away a node that owns no slots."""
+        gone = node_id(node)
+        node.kill()
+        self.nodes.remove(node)
+        for other in self._live():
+            other.call("CLUSTER", "FORGET", gone)

@@ -1,0 +1,166 @@
+"""A source that plays what a real server once sent, at the pace and by the clock of that day."""
+
+import json
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO, Optional
+
+from .relay import Listener, in_background
+
+RECORDINGS = Path(__file__).resolve().parents[2] / "fixtures" / "replication"
+LEAD_IN_MS = 700  # From the first connection to the first write, for the handshake.
+EOF_MARK_BYTES = 40
+
+
+class Recording:
+    def __init__(self, name: str) -> None:
+        facts = json.loads((RECORDINGS / f"{name}.json").read_text())
+        self.data = (RECORDINGS / f"{name}.bin").read_bytes()
+        self.product, self.version = facts["server"].split()
+        self.command = name.rsplit("-", 1)[1].upper()
+        self.clock: list[dict[str, Any]] = facts["clock"]
+        self.keys: list[dict[str, Any]] = facts["keys"]
+        self.stream_start = self._find_stream_start()
+
+    @staticmethod
+    def names() -> list[str]:
+        return sorted(path.stem for path in RECORDINGS.glob("*.bin"))
+
+    def _find_stream_start(self) -> int:
+        start = self.data.index(b"$")
+        body = self.data.index(b"\r\n", start) + 2
+        header = self.data[start + 1 : body - 2]
+        if header.startswith(b"EOF:"):
+            return self.data.index(header[4:], body) + EOF_MARK_BYTES
+        return body + int(header)
+
+    def bytes_at(self, source_ms: float) -> int:
+        """How much of the file the source had written by then."""
+        written = (tick["file_bytes"] for tick in self.clock if tick["source_ms"] <= source_ms)
+        return max(written, default=self.stream_start)
+
+    def offset_at(self, source_ms: float) -> Optional[int]:
+        last = self.clock[-1]
+        if last["offset"] is None:
+            return None
+        return int(last["offset"] - last["file_bytes"] + self.bytes_at(source_ms))
+
+    def find(self, db: int, key: bytes) -> Optional[dict[str, Any]]:
+        """The key as it was at the end."""
+        wanted = (db, key.decode("latin-1"))
+        return next((each for each in self.keys if (each["db"], each["key"]) == wanted), None)
+
+
+def _read_command(file: BinaryIO) -> Optional[list[bytes]]:
+    line = file.readline()
+    if not line.startswith(b"*"):
+        return line.split() if line else None
+    return [file.read(int(file.readline()[1:]) + 2)[:-2] for _ in range(int(line[1:]))]
+
+
+def _reply(value: Any) -> bytes:
+    """A str is a whole status or error line."""
+    if isinstance(value, str):
+        return value.encode() + b"\r\n"
+    if isinstance(value, int):
+        return b":%d\r\n" % value
+    if isinstance(value, bytes):
+        return b"$%d\r\n%b\r\n" % (len(value), value)
+    return b"*%d\r\n%b" % (len(value), b"".join(map(_reply, value)))
+
+
+class RecordedSource(Listener):
+    """The stream arrives `late` seconds after it was written, as if it had waited in a buffer."""
+
+    def __init__(self, name: str, late: float = 0) -> None:
+        self.recording = Recording(name)
+        self.late = late
+        self.acks: list[int] = []
+        self.played = threading.Event()  # Every byte has been sent.
+        self._started: Optional[float] = None
+        self._replicas = 0
+        super().__init__(self._converse)
+
+    def now_ms(self) -> float:
+        if self._started is None:
+            self._started = time.monotonic()
+        elapsed_ms = (time.monotonic() - self._started) * 1000
+        return float(self.recording.clock[0]["source_ms"] - LEAD_IN_MS + elapsed_ms)
+
+    def _converse(self, connection: socket.socket) -> None:
+        db, replica = 0, False
+        queued: Optional[list[list[bytes]]] = None
+        with connection.makefile("rb") as file:
+            while (words := _read_command(file)) is not None:
+                name = words[0].upper().decode() if words else ""
+                if replica or not words:
+                    if name == "REPLCONF" and words[1].upper() == b"ACK":
+                        self.acks.append(int(words[2]))
+                    continue
+                if name == self.recording.command:
+                    replica = True
+                    in_background(self._play, connection)
+                    continue
+                if name == "MULTI":
+                    queued, answer = [], _reply("+OK")
+                elif queued is not None and name != "EXEC":
+                    queued.append(words)
+                    answer = _reply("+QUEUED")
+                else:
+                    now, answers = self.now_ms(), []
+                    for each in [words] if queued is None else queued:
+                        db = int(each[1]) if each[0].upper() == b"SELECT" else db
+                        answers.append(self._answer(each, db, now))
+                    queued, answer = None, _reply(answers[0] if queued is None else answers)
+                connection.sendall(answer)
+
+    def _answer(self, words: list[bytes], db: int, now: float) -> Any:
+        name = words[0].upper()
+        offset = self.recording.offset_at(now)
+        if name == b"PING":
+            return "+PONG"
+        if name in (b"REPLCONF", b"SELECT", b"CLIENT"):
+            return "+OK"
+        if name == b"INFO":
+            return self._info(now)
+        if name == b"TIME":
+            return [b"%d" % part for part in divmod(int(now * 1000), 1000000)]
+        if name == b"ROLE" and offset is not None:
+            return [b"master", offset, []]
+        if name in (b"PTTL", b"PEXPIRETIME", b"EXISTS"):
+            # No key of a recording has its deadline set twice, so the last one is the only one.
+            key = self.recording.find(db, words[1])
+            if name == b"EXISTS":
+                return int(key is not None)
+            if key is None or key["deadline_ms"] < 0:
+                return -1 if key else -2
+            return key["deadline_ms"] - (int(now) if name == b"PTTL" else 0)
+        return f"-ERR unknown command '{words[0].decode('latin-1')}'"
+
+    def _info(self, now: float) -> bytes:
+        recording = self.recording
+        valkey = recording.product == "valkey"
+        lines = ["# Server", f"redis_version:{'7.2.4' if valkey else recording.version}"]
+        lines += ["server_name:valkey", f"valkey_version:{recording.version}"] if valkey else []
+        lines += ["redis_mode:standalone", f"run_id:{self.port:040x}", "# Persistence", "loading:0"]
+        lines += ["# Replication", "role:master", f"connected_slaves:{self._replicas}"]
+        if (offset := recording.offset_at(now)) is not None:
+            lines += [f"master_repl_offset:{offset}", "repl_backlog_active:1"]
+        lines.append("# Keyspace")
+        dbs = [key["db"] for key in recording.keys]
+        lines += [f"db{db}:keys={dbs.count(db)},expires=0" for db in sorted(set(dbs))]
+        return "".join(line + "\r\n" for line in lines).encode()
+
+    def _play(self, connection: socket.socket) -> None:
+        self._replicas += 1
+        data, sent = self.recording.data, 0
+        with suppress(OSError):
+            while sent < len(data):
+                due = self.recording.bytes_at(self.now_ms() - self.late * 1000)
+                connection.sendall(data[sent:due])
+                sent = due
+                time.sleep(0.002)
+            self.played.set()
