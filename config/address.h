@@ -44,6 +44,8 @@ struct Address {
 
   // Another node of the same deployment: same login and TLS settings.
   [[nodiscard]] Address At(HostPort node) const;
+  // This address, with the logins that it lacks and the TLS settings taken from `defaults`.
+  [[nodiscard]] Address Filled(const Address& defaults) const;
   // For people and files. Never holds the password.
   [[nodiscard]] std::string ToString() const;
 };

@@ -54,6 +54,7 @@ struct SelectionOptions {
 struct ListenOptions {
   std::optional<HostPort> address;
   std::string password;
+  Tls tls;  // Enabled by a certificate. With `ca_file`, clients need one that it signed.
 };
 
 struct VerifyOptions {
@@ -81,6 +82,8 @@ struct WaitOptions {
 struct Options {
   std::optional<Address> source;
   std::vector<Address> more_sources;  // Independent of `source`, and bound for the same target.
+  // The source's login and TLS settings alone, for addresses that are read later.
+  Address source_defaults;
   std::optional<Address> target;
   std::string dir = "keyferry-data";
   std::vector<std::string> more_dirs;  // Further sidecars that a command addresses as one.

@@ -1,0 +1,345 @@
+// The one table of settings. A new row is a new flag, a new YAML key and a new line of help.
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cctype>
+
+#include "config/draft.h"
+#include "config/parse_address.h"
+#include "config/setting.h"
+
+namespace keyferry::config {
+namespace {
+
+using enum Setting::Form;
+using Text = std::string_view;
+using Rows = std::vector<Setting>;
+
+constexpr uint64_t kLastSlot = 16383;
+constexpr uint64_t kLastDb = INT32_MAX;
+constexpr uint64_t kMaxCount = 1'000'000'000'000;
+constexpr uint64_t kMaxRounds = 1000;
+constexpr uint64_t kMinDiskBytes = 1024;
+
+Problem SetText(std::string& field, Text text) {
+  if (text.empty()) return {"the value is empty"};
+  field = text;
+  return {};
+}
+
+Problem SetSecret(Secret& secret, Layer layer, Text text, bool is_path) {
+  if (secret.layer == layer) return {"give the password or its file, not both"};
+  secret.layer = layer;
+  secret.is_path = is_path;
+  return is_path ? ParsePath(text).Into(secret.text) : SetText(secret.text, text);
+}
+
+Problem SetAddress(GivenAddress& given, Layer layer, const Parsed<Address>& address) {
+  given.layer = layer;
+  return address.Into(given.address);
+}
+
+// Catches a forgotten unit, as in "max-disk: 20".
+Parsed<uint64_t> ParseDiskSize(Text text) {
+  Parsed<uint64_t> size = ParseSize(text);
+  if (!size.ok() || *size >= kMinDiskBytes) return size;
+  return Problem{Shown(text) + " is less than 1kb; a bare number counts bytes"};
+}
+
+Parsed<std::chrono::milliseconds> ParseTimeSpan(Text text) {
+  Parsed<std::chrono::milliseconds> time = ParseDuration(text);
+  if (!time.ok() || time->count() > 0) return time;
+  return Problem{"must be at least 1ms"};
+}
+
+Problem ForEachPiece(Text text, Draft& draft, Problem (*add)(SelectionOptions&, Text)) {
+  for (const Text piece : CommaSeparated(text)) {
+    if (Problem problem = add(draft.options.selection, piece)) return problem;
+  }
+  return {};
+}
+
+Problem AddExcludedDb(SelectionOptions& selection, Text text) {
+  return ParseNumber(text, 0, kLastDb).Into(selection.exclude_dbs.emplace_back());
+}
+
+Problem AddDbMapping(SelectionOptions& selection, Text text) {
+  const size_t colon = text.find(':');
+  uint32_t from = 0;
+  uint32_t to = 0;
+  if (colon == Text::npos || ParseNumber(text.substr(0, colon), 0, kLastDb).Into(from) ||
+      ParseNumber(text.substr(colon + 1), 0, kLastDb).Into(to)) {
+    return {Shown(text) + " is not a pair of database numbers such as 3:0"};
+  }
+  if (selection.db_map.emplace(from, to).second) return {};
+  return {fmt::format("database {} is mapped twice", from)};
+}
+
+Problem AddSlots(SelectionOptions& selection, Text text) {
+  const size_t dash = text.find('-');
+  const Text last = dash == Text::npos ? text : text.substr(dash + 1);
+  SlotRange& range = selection.slots.emplace_back();
+  if (ParseNumber(text.substr(0, dash), 0, kLastSlot).Into(range.first) ||
+      ParseNumber(last, range.first, kLastSlot).Into(range.last)) {
+    return {Shown(text) + " is not a slot or a rising range of slots within 0-16383"};
+  }
+  return {};
+}
+
+Problem SetVerifyMode(Draft& draft, VerifyMode mode) {
+  if (draft.verify_mode_layer == draft.layer) return {"give counts-only or sample, not both"};
+  draft.verify_mode_layer = draft.layer;
+  draft.options.verify.mode = mode;
+  return {};
+}
+
+// NAME and NAME-file, with KEYFERRY_NAME behind them.
+void AddSecretRows(Rows& rows, const std::string& name, const std::string& what,
+                   const std::function<Secret&(Draft&)>& secret) {
+  std::string variable = "KEYFERRY_" + name;
+  for (char& c : variable) c = c == '-' ? '_' : static_cast<char>(std::toupper(c));
+  rows.push_back({name, kValue, "TEXT", what,
+                  [=](Draft& d, Text t) { return SetSecret(secret(d), d.layer, t, false); },
+                  variable});
+  rows.push_back({name + "-file", kValue, "FILE", "A file that holds it",
+                  [=](Draft& d, Text t) { return SetSecret(secret(d), d.layer, t, true); }});
+}
+
+Rows SideRows(const std::string& name, Side Draft::*side, Parsed<Address> (*parse)(Text)) {
+  Rows rows = {
+      {name, kOperand, "", "",
+       [=](Draft& d, Text t) { return SetAddress((d.*side).given.emplace(), d.layer, parse(t)); }},
+      {name + "-user", kValue, "NAME", "ACL user",
+       [=](Draft& d, Text t) {
+         (d.*side).user_layer = d.layer;
+         return SetText((d.*side).user, t);
+       }},
+  };
+  AddSecretRows(rows, name + "-password", "Password",
+                [=](Draft& d) -> Secret& { return (d.*side).password; });
+  rows.push_back({name + "-sentinel-user", kValue, "NAME", "ACL user on the sentinels",
+                  [=](Draft& d, Text t) { return SetText((d.*side).sentinel_user, t); }});
+  AddSecretRows(rows, name + "-sentinel-password", "Sentinels' password",
+                [=](Draft& d) -> Secret& { return (d.*side).sentinel_password; });
+  const Rows tls = {
+      {name + "-tls", kSwitch, "", "Use TLS, as rediss:// and each flag below do",
+       [=](Draft& d, Text t) { return ParseBool(t).Into((d.*side).tls.enabled); }},
+      {name + "-tls-ca", kValue, "FILE", "Trust this CA instead of the system's",
+       [=](Draft& d, Text t) { return ParsePath(t).Into((d.*side).tls.ca_file); }},
+      {name + "-tls-cert", kValue, "FILE", "Client certificate",
+       [=](Draft& d, Text t) { return ParsePath(t).Into((d.*side).tls.cert_file); }},
+      {name + "-tls-key", kValue, "FILE", "Its private key",
+       [=](Draft& d, Text t) { return ParsePath(t).Into((d.*side).tls.key_file); }},
+      {name + "-tls-server-name", kValue, "NAME", "Name for SNI and verification (the host)",
+       [=](Draft& d, Text t) { return SetText((d.*side).tls.server_name, t); }},
+      {name + "-tls-insecure", kSwitch, "", "Do not verify the server's certificate",
+       [=](Draft& d, Text t) {
+         const Parsed<bool> insecure = ParseBool(t);
+         (d.*side).tls.verify = !*insecure;
+         return insecure.problem();
+       }},
+  };
+  rows.insert(rows.end(), tls.begin(), tls.end());
+  return rows;
+}
+
+Rows GeneralRows() {
+  return {
+      {"dir", kList, "DIR", "The data folder (keyferry-data)",
+       [](Draft& d, Text t) { return ParsePath(t).Into(d.dirs.emplace_back()); }},
+      {"json", kSwitch, "", "Print the result as JSON",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.json); }},
+      {"yes", kSwitch, "", "Do not ask for confirmation",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.yes); }},
+      {"log-level", kValue, "LEVEL", "debug, info, warn or error (info)",
+       [](Draft& d, Text t) {
+         using enum LogLevel;
+         return ParseChoice<LogLevel>(
+                    t, {{"debug", kDebug}, {"info", kInfo}, {"warn", kWarn}, {"error", kError}})
+             .Into(d.options.log_level);
+       }},
+  };
+}
+
+Rows LinkRows() {
+  return {
+      {"psync-command", kValue, "NAME", "PSYNC's name on a source that renamed it",
+       [](Draft& d, Text t) { return SetText(d.options.link.psync_command, Trim(t)); }},
+      {"link-timeout", kValue, "TIME", "Reconnect to a source silent for this long (60s)",
+       [](Draft& d, Text t) { return ParseTimeSpan(t).Into(d.options.link.timeout); }},
+      {"from-replicas", kSwitch, "", "Read from the source's replicas, not its masters",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.from_replicas); }},
+      {"max-snapshots", kValue, "N", "Shards that may take a snapshot at once (2)",
+       [](Draft& d, Text t) { return ParseNumber(t, 1, kLastSlot).Into(d.options.max_snapshots); }},
+      {"lag-threshold", kValue, "TIME", "The most lag that still counts as in-sync (1s)",
+       [](Draft& d, Text t) { return ParseTimeSpan(t).Into(d.options.lag_threshold); }},
+  };
+}
+
+Rows ReplayRows() {
+  return {
+      {"existing", kValue, "MODE", "If the target holds data: refuse, replace or flush (refuse)",
+       [](Draft& d, Text t) {
+         using enum Existing;
+         return ParseChoice<Existing>(
+                    t, {{"refuse", kRefuse}, {"replace", kReplace}, {"flush", kFlush}})
+             .Into(d.options.existing);
+       }},
+      {"expiry", kValue, "MODE", "auto, or hold every deadline until the cutover (auto)",
+       [](Draft& d, Text t) {
+         return ParseChoice<Expiry>(t, {{"auto", Expiry::kAuto}, {"hold", Expiry::kHold}})
+             .Into(d.options.expiry);
+       }},
+      {"skip-unsupported", kSwitch, "", "Skip and count what the target cannot hold",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.skip_unsupported); }},
+  };
+}
+
+Rows SelectionRows() {
+  return {
+      {"add-source", kList, "ADDRESS", "A further, independent source",
+       [](Draft& d, Text t) {
+         return SetAddress(d.more_sources.emplace_back(), d.layer, ParseAddress(t));
+       }},
+      {"include-key", kList, "GLOB", "Only keys that match",
+       [](Draft& d, Text t) {
+         return SetText(d.options.selection.include_keys.emplace_back(), t);
+       }},
+      {"exclude-key", kList, "GLOB", "No keys that match",
+       [](Draft& d, Text t) {
+         return SetText(d.options.selection.exclude_keys.emplace_back(), t);
+       }},
+      {"exclude-db", kList, "N", "No keys of this database",
+       [](Draft& d, Text t) { return ForEachPiece(t, d, AddExcludedDb); }},
+      {"db-map", kList, "FROM:TO", "The source's database FROM is the target's TO",
+       [](Draft& d, Text t) { return ForEachPiece(t, d, AddDbMapping); }},
+      {"slots", kList, "RANGES", "Only these cluster slots, as in 0-5460,6000",
+       [](Draft& d, Text t) { return ForEachPiece(t, d, AddSlots); }},
+  };
+}
+
+Rows DiskRows() {
+  return {
+      {"fsync", kValue, "WHEN", "always, everysec or no (everysec)",
+       [](Draft& d, Text t) {
+         using enum Fsync;
+         return ParseChoice<Fsync>(t, {{"always", kAlways}, {"everysec", kEverySec}, {"no", kNo}})
+             .Into(d.options.aof.fsync);
+       }},
+      {"rotate-size", kValue, "SIZE", "Start a new AOF file at this size (64mb)",
+       [](Draft& d, Text t) { return ParseDiskSize(t).Into(d.options.aof.rotate_bytes); }},
+      {"max-disk", kValue, "SIZE", "The most that the data folder may hold (no limit)",
+       [](Draft& d, Text t) { return ParseDiskSize(t).Into(d.options.aof.max_disk_bytes); }},
+      {"reclaim", kValue, "HOW", "auto, drop applied files, or rewrite the base (auto)",
+       [](Draft& d, Text t) {
+         using enum Reclaim;
+         return ParseChoice<Reclaim>(t, {{"auto", kAuto}, {"drop", kDrop}, {"rewrite", kRewrite}})
+             .Into(d.options.aof.reclaim);
+       }},
+      {"reclaim-after", kValue, "SIZE", "Reclaim once the stream outgrows this and the base (1gb)",
+       [](Draft& d, Text t) { return ParseSize(t).Into(d.options.aof.reclaim_after_bytes); }},
+  };
+}
+
+Rows PortRows() {
+  Rows rows = {
+      {"http", kValue, "HOST:PORT", "Serve the page and metrics",
+       [](Draft& d, Text t) { return ParseListenAddress(t).Into(d.options.http); }},
+      {"listen", kValue, "HOST:PORT", "Serve replicas; beyond loopback, only with a password",
+       [](Draft& d, Text t) { return ParseListenAddress(t).Into(d.options.listen.address); }},
+  };
+  AddSecretRows(rows, "listen-password", "Their password",
+                [](Draft& d) -> Secret& { return d.listen_password; });
+  const Rows tls = {
+      {"listen-tls-cert", kValue, "FILE", "Serve them over TLS with this certificate",
+       [](Draft& d, Text t) { return ParsePath(t).Into(d.options.listen.tls.cert_file); }},
+      {"listen-tls-key", kValue, "FILE", "Its private key",
+       [](Draft& d, Text t) { return ParsePath(t).Into(d.options.listen.tls.key_file); }},
+      {"listen-tls-ca", kValue, "FILE", "Require client certificates signed by this CA",
+       [](Draft& d, Text t) { return ParsePath(t).Into(d.options.listen.tls.ca_file); }},
+  };
+  rows.insert(rows.end(), tls.begin(), tls.end());
+  return rows;
+}
+
+Rows WaitRows() {
+  return {
+      {"wait", kValue, "in-sync", "Wait until all that the source has written is on the target",
+       [](Draft& d, Text t) {
+         return ParseChoice<bool>(t, {{"in-sync", true}}).Into(d.options.wait.in_sync);
+       }},
+      {"timeout", kValue, "SECONDS", "Give up waiting, with exit status 1 (never)",
+       [](Draft& d, Text t) { return ParseDuration(t).Into(d.options.wait.timeout); }},
+  };
+}
+
+Rows VerifyRows() {
+  return {
+      {"repair", kSwitch, "", "Mend each difference on the target",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.verify.repair); }},
+      {"counts-only", kSwitch, "", "Compare only the number of keys",
+       [](Draft& d, Text t) {
+         const Parsed<bool> wanted = ParseBool(t);
+         if (*wanted) return SetVerifyMode(d, VerifyMode::kCounts);
+         return wanted.problem();
+       }},
+      {"sample", kValue, "N", "Compare only N keys, chosen at random",
+       [](Draft& d, Text t) {
+         const Problem problem = ParseNumber(t, 1, kMaxCount).Into(d.options.verify.sample_keys);
+         return problem ? problem : SetVerifyMode(d, VerifyMode::kSample);
+       }},
+      {"ttl-tolerance", kValue, "MS", "Deadlines this close count as equal (0)",
+       [](Draft& d, Text t) {
+         return ParseDuration(t, std::chrono::milliseconds(1)).Into(d.options.verify.ttl_tolerance);
+       }},
+      {"rechecks", kValue, "N", "Further looks at a key that differs, with two addresses (5)",
+       [](Draft& d, Text t) {
+         return ParseNumber(t, 0, kMaxRounds).Into(d.options.verify.rechecks);
+       }},
+      {"rate", kValue, "N", "The most keys to compare in a second (no limit)",
+       [](Draft& d, Text t) {
+         return ParseNumber(t, 1, kMaxCount).Into(d.options.verify.keys_per_second);
+       }},
+      {"report", kValue, "FILE", "Write the result, with every difference, as JSON",
+       [](Draft& d, Text t) { return ParsePath(t).Into(d.options.verify.report_file); }},
+  };
+}
+
+Rows CutoverRows() {
+  return {
+      {"timeout", kValue, "SECONDS", "Give up and lift the pause after this long (10)",
+       [](Draft& d, Text t) { return ParseTimeSpan(t).Into(d.options.cutover.timeout); }},
+      {"pause", kValue, "SECONDS", "Keep the source paused afterwards, to move the clients (60)",
+       [](Draft& d, Text t) { return ParseDuration(t).Into(d.options.cutover.pause); }},
+      {"hook", kValue, "COMMAND", "A shell command that moves the clients",
+       [](Draft& d, Text t) { return SetText(d.options.cutover.hook, t); }},
+  };
+}
+
+Rows AllRows() {
+  Rows all;
+  const auto add = [&all](Text group, const Rows& rows) {
+    for (const Setting& row : rows) all.emplace_back(row).group = group;
+  };
+  add(kGeneralGroup, GeneralRows());
+  add(kWaitGroup, WaitRows());
+  add(kVerifyGroup, VerifyRows());
+  add(kCutoverGroup, CutoverRows());
+  add(kReplayGroup, ReplayRows());
+  add(kSelectionGroup, SelectionRows());
+  add(kPortsGroup, PortRows());
+  add(kDiskGroup, DiskRows());
+  add(kLinkGroup, LinkRows());
+  add(kSourceGroup, SideRows("source", &Draft::source, ParseSource));
+  add(kTargetGroup, SideRows("target", &Draft::target, ParseAddress));
+  return all;
+}
+
+}  // namespace
+
+const std::vector<Setting>& Settings() {
+  static const Rows kRows = AllRows();
+  return kRows;
+}
+
+}  // namespace keyferry::config
