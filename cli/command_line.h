@@ -1,0 +1,23 @@
+// From the arguments to a subcommand and its options.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cli/subcommand.h"
+
+namespace keyferry::cli {
+
+struct CommandLine {
+  const Subcommand* subcommand = nullptr;  // Null if all that was asked for is `text`.
+  std::string text;                        // The help or the version.
+  config::Options options;
+  std::vector<std::string> operands;
+  std::set<std::string> given;
+};
+
+// `args` is without the program's name. Every error is kUsage.
+Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
+                                     std::vector<std::string> args);
+
+}  // namespace keyferry::cli
