@@ -4,6 +4,7 @@
 
 #include "proxy/net/handle.h"
 #include "proxy/net/input_buffer.h"
+#include "proxy/net/tls.h"
 
 namespace keyferry::net {
 namespace {
@@ -11,6 +12,8 @@ namespace {
 constexpr size_t kReadAheadBytes = 256 << 10;
 constexpr size_t kFirstReadBytes = 4 << 10;
 constexpr size_t kKeptOutputBytes = 1 << 20;
+constexpr size_t kTlsRecordBytes = 16 << 10;
+constexpr size_t kTlsWriteBytes = 128 << 10;
 // A peer that has vanished is noticed after a minute.
 constexpr int kKeepAliveIdleSeconds = 30;
 constexpr int kKeepAliveIntervalSeconds = 10;
@@ -48,7 +51,8 @@ struct Stream::State {
   explicit State(Loop& owner) : loop(owner) {}
 
   void End(const Status& why) {
-    if (ended.ok()) ended = why;
+    // A TLS alert says more than the failed write that came before it.
+    if (ended.ok() || (ended.temporary() && !why.temporary())) ended = why;
   }
 
   void StartReading() {
@@ -57,7 +61,9 @@ struct Stream::State {
     uv_read_start(
         &pipe->stream,
         [](uv_handle_t* handle, size_t, uv_buf_t* buffer) {
-          const std::span<char> room = static_cast<State*>(handle->data)->RoomToRead();
+          auto* state = static_cast<State*>(handle->data);
+          const std::span<char> room = state->RoomToRead();
+          state->read_into = room.data();
           *buffer = {.base = room.data(), .len = room.size()};
         },
         [](uv_stream_t* stream, ssize_t count, const uv_buf_t*) {
@@ -88,15 +94,58 @@ struct Stream::State {
     const auto bytes = static_cast<size_t>(count);
     // Control connections never fill a read, and so stay small.
     if (bytes == read_bytes) read_bytes = std::min(read_bytes * 4, kReadAheadBytes);
-    input.Commit(bytes);
+    if (tls == nullptr) {
+      input.Commit(bytes);
+    } else {
+      // The ciphertext only borrowed the room after the input.
+      tls->Receive({read_into, bytes});
+      Decrypt();
+    }
     if (input.size() >= kReadAheadBytes) StopReading();
   }
 
+  void Decrypt() {
+    while (true) {
+      const std::span<char> room = input.Reserve(kTlsRecordBytes);
+      const Result<size_t> count = room.empty() ? SocketError(ENOBUFS) : tls->Read(room);
+      if (!count.ok()) EndInput(count.status());
+      if (!count.ok() || *count == 0) return FlushTls();
+      input.Commit(*count);
+    }
+  }
+
+  void Encrypt(std::string_view plain) {
+    for (size_t at = 0; at < plain.size() && !output_ended; at += kTlsWriteBytes) {
+      const Status written = tls->Write(plain.substr(at, kTlsWriteBytes));
+      if (!written.ok()) return EndOutput(written);
+      FlushTls();
+    }
+  }
+
+  void FlushTls() {
+    if (tls->output().empty()) return;
+    Write(tls->output());
+    tls->ClearOutput();
+  }
+
+  Status Handshake(std::unique_ptr<TlsSession> session, Millis timeout) {
+    tls = std::move(session);
+    tls->Receive(input.view());
+    input.Consume(input.size());
+    Decrypt();
+    Status waited = loop.WaitUntil([this] { return tls->established() || input_ended; }, timeout);
+    if (waited.Is(Code::kTimeout)) {
+      return {Code::kRetry, "no answer to the TLS handshake (is this a TLS port?)"};
+    }
+    if (!waited.ok() || tls->established()) return waited;
+    return ended.temporary() ? ended.In("TLS handshake") : ended;
+  }
+
   // Reading goes on: the peer may have said why it hung up.
-  void EndOutput(int uv_error) {
-    End(SocketError(-uv_error));
+  void EndOutput(const Status& why) {
+    End(why);
     output_ended = true;
-    queued = {};
+    queued.clear();
   }
 
   void Write(std::string_view bytes) {
@@ -107,7 +156,7 @@ struct Stream::State {
     }
     const uv_buf_t buffer = BufferOf(bytes);
     const int taken = uv_try_write(&pipe->stream, &buffer, 1);
-    if (taken < 0 && taken != UV_EAGAIN) return EndOutput(taken);
+    if (taken < 0 && taken != UV_EAGAIN) return EndOutput(SocketError(-taken));
     bytes.remove_prefix(static_cast<size_t>(std::max(taken, 0)));
     if (bytes.empty()) return;
     pipe->in_flight.assign(bytes);
@@ -121,12 +170,12 @@ struct Stream::State {
           if (auto* state = static_cast<State*>(request->handle->data)) state->OnWritten(result);
         });
     writing = error == 0;
-    if (error != 0) EndOutput(error);
+    if (error != 0) EndOutput(SocketError(-error));
   }
 
   void OnWritten(int result) {
     writing = false;
-    if (result < 0) return EndOutput(result);
+    if (result < 0) return EndOutput(SocketError(-result));
     std::string& sent = pipe->in_flight;
     sent.clear();
     if (sent.capacity() > kKeptOutputBytes) sent.shrink_to_fit();
@@ -137,11 +186,13 @@ struct Stream::State {
 
   Loop& loop;
   Owned<Pipe> pipe;
+  std::unique_ptr<TlsSession> tls;
   config::HostPort peer;
   Status ended;
 
   InputBuffer input;
   size_t read_bytes = kFirstReadBytes;
+  char* read_into = nullptr;
   bool reading = false;
   bool filling = false;
   bool input_ended = false;
@@ -157,9 +208,20 @@ Stream::~Stream() = default;
 
 Result<std::unique_ptr<Stream>> Stream::Connect(Loop& loop, const config::Address& address,
                                                 Millis timeout) {
-  if (address.tls.enabled) return Status(Code::kFailed, "TLS is not available");
+  std::unique_ptr<TlsSession> tls;
+  if (address.tls.enabled && address.kind == config::Address::Kind::kTcp) {
+    KF_ASSIGN(tls, TlsSession::ForClient(address.tls, address.tcp.host));
+  }
+  const SteadyTime start = SteadyNow();
   KF_ASSIGN(Socket socket, Dial(loop, address, timeout));
-  return Adopt(loop, std::move(socket));
+  KF_ASSIGN(auto stream, Adopt(loop, std::move(socket)));
+  if (tls != nullptr) KF_TRY(stream->state_->Handshake(std::move(tls), timeout - Since(start)));
+  return stream;
+}
+
+Status Stream::AcceptTls(const config::Tls& settings, Millis timeout) {
+  KF_ASSIGN(auto tls, TlsSession::ForServer(settings));
+  return state_->Handshake(std::move(tls), timeout);
 }
 
 Result<std::unique_ptr<Stream>> Stream::Adopt(Loop& loop, Socket socket) {
@@ -205,7 +267,9 @@ Status Stream::Fill(Millis timeout) {
   return state.input.size() > before ? Status() : state.ended;
 }
 
-void Stream::Send(std::string_view bytes) { state_->Write(bytes); }
+void Stream::Send(std::string_view bytes) {
+  state_->tls != nullptr ? state_->Encrypt(bytes) : state_->Write(bytes);
+}
 
 size_t Stream::unsent() const {
   if (state_->output_ended) return 0;

@@ -23,6 +23,9 @@ class Stream {
   // Closes at once; what is unsent is lost.
   ~Stream();
 
+  // The server's side of a TLS handshake, as the first thing on an adopted connection.
+  Status AcceptTls(const config::Tls& settings, Millis timeout);
+
   // Received and not yet consumed; valid until the loop next runs. It grows during any wait
   // on the loop, up to 256 KiB, and beyond that only through Fill.
   [[nodiscard]] std::string_view input() const;
