@@ -1,1 +1,2 @@
-keyferry_library(keyferry_migrate keyferry_proxy)
+pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
+keyferry_library(keyferry_migrate keyferry_proxy PkgConfig::XXHASH)

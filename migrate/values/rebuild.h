@@ -12,6 +12,7 @@ namespace keyferry::values {
 
 // No argument is larger, unless one element of a collection is; no command is much larger.
 inline constexpr size_t kPieceBytes = 256 << 10;
+inline constexpr uint64_t kDefaultMaxBulkBytes = 512 << 20;
 
 class CommandSink {
  public:
@@ -23,6 +24,12 @@ class CommandSink {
 
 // Sends the commands that make `key`, which must not exist, hold exactly `value`. kFailed, with
 // the reason, for what a target of that version cannot hold and for a module's value.
-Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink);
+// Each command has `key` as its only key, though not always as its first argument.
+//
+// APPEND cannot grow a string past the target's proto-max-bulk-len, given as `max_bulk_bytes`. A
+// longer one is sent as a list that a script then joins, which takes the target some five times
+// the string's size in memory for a moment.
+Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink,
+               uint64_t max_bulk_bytes = kDefaultMaxBulkBytes);
 
 }  // namespace keyferry::values

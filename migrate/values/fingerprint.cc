@@ -1,0 +1,57 @@
+#include "migrate/values/fingerprint.h"
+
+#include "migrate/values/digester.h"
+#include "migrate/values/live_value.h"
+
+namespace keyferry::values {
+namespace {
+
+using MaybeFingerprint = std::optional<Fingerprint>;
+
+// TYPE answers with a module's own name for its values.
+rdb::Kind KindNamed(std::string_view name) {
+  using enum rdb::Kind;
+  for (const rdb::Kind kind : {kString, kList, kSet, kSortedSet, kHash, kStream}) {
+    if (rdb::KindName(kind) == name) return kind;
+  }
+  return kModule;
+}
+
+Result<MaybeFingerprint> ReadDumped(LiveValue& live, std::string_view key, const FieldRule& rule) {
+  KF_ASSIGN(const net::Reply dump, live.Call({"DUMP", key}));
+  if (dump.type == net::Reply::Type::kNil) return MaybeFingerprint();
+  KF_ASSIGN(const auto payload, rdb::Payload::Open(dump.text));
+  KF_ASSIGN(const Fingerprint fingerprint, FingerprintOf(payload->value(), rule));
+  return MaybeFingerprint(fingerprint);
+}
+
+}  // namespace
+
+Result<Fingerprint> FingerprintOf(rdb::Value& value, const FieldRule& rule) {
+  Digester digester(value.kind(), rule);
+  if (value.kind() == rdb::Kind::kModule) {
+    KF_TRY(value.PassRaw([&](std::string_view piece) { return digester.OnStringPiece(piece); }));
+  } else {
+    KF_TRY(value.Decode(digester));
+  }
+  return digester.Finish();
+}
+
+Result<MaybeFingerprint> ReadFingerprint(const Caller& call, std::string_view key,
+                                         resp::Version server, const FieldRule& rule) {
+  LiveValue live(call, key, server);
+  const Result<net::Reply> type = live.Call({"TYPE", key});
+  KF_TRY(type);
+  if (type->text == "none") return MaybeFingerprint();
+  const rdb::Kind kind = KindNamed(type->text);
+  if (kind == rdb::Kind::kModule) return ReadDumped(live, key, rule);
+
+  Digester digester(kind, rule);
+  KF_TRY(live.Visit(kind, digester));
+  // A key that has gone reads as an empty one.
+  KF_ASSIGN(const net::Reply type_after, live.Call({"TYPE", key}));
+  if (type_after.text != type->text) return LiveValue::Changed();
+  return MaybeFingerprint(digester.Finish());
+}
+
+}  // namespace keyferry::values

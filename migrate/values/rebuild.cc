@@ -1,0 +1,138 @@
+#include "migrate/values/rebuild.h"
+
+#include <array>
+#include <charconv>
+
+#include "migrate/values/command_builder.h"
+#include "migrate/values/rebuild_stream.h"
+#include "migrate/values/releases.h"
+
+namespace keyferry::values {
+namespace {
+
+constexpr std::string_view kJoinScript =
+    "return redis.call('SET', KEYS[1], table.concat(redis.call('LRANGE', KEYS[1], 0, -1)))";
+
+Status TooOld(resp::Version target, std::string_view what, resp::Version needed) {
+  return Error(Code::kFailed, "a target of version {}.{} cannot hold {}: that needs Redis {}.{}",
+               target.major, target.minor, what, needed.major, needed.minor);
+}
+
+class StringBuilder : public rdb::Visitor {
+ public:
+  StringBuilder(std::string_view key, uint64_t max_bulk_bytes, CommandSink& sink)
+      : key_(key), max_bulk_bytes_(max_bulk_bytes), sink_(sink) {}
+
+  Status OnStringSize(uint64_t size) override {
+    as_list_ = size > max_bulk_bytes_;
+    return {};
+  }
+
+  Status OnStringPiece(std::string_view piece) override {
+    if (held_.size() + piece.size() > kPieceBytes) KF_TRY(SendHeld());
+    held_.append(piece);
+    return {};
+  }
+
+  Status Finish() {
+    KF_TRY(SendHeld());
+    return as_list_ ? SendCommand(sink_, {"EVAL", kJoinScript, "1", key_}) : Status();
+  }
+
+ private:
+  Status SendHeld() {
+    const std::string_view name = started_ ? "APPEND" : "SET";
+    KF_TRY(SendCommand(sink_, {as_list_ ? "RPUSH" : name, key_, held_}));
+    started_ = true;
+    held_.clear();
+    return {};
+  }
+
+  std::string_view key_;
+  uint64_t max_bulk_bytes_;
+  CommandSink& sink_;
+  std::string held_;
+  bool as_list_ = false;
+  bool started_ = false;
+};
+
+class CollectionBuilder : public rdb::Visitor {
+ public:
+  CollectionBuilder(rdb::Kind kind, std::string_view key, resp::Version target, CommandSink& sink)
+      : kind_(kind), key_(key), target_(target), sink_(sink), command_(sink) {}
+
+  Status OnElement(std::string_view element) override {
+    return Add(kind_ == rdb::Kind::kList ? "RPUSH" : "SADD", {element});
+  }
+
+  Status OnScored(std::string_view member, double score) override {
+    // The shortest text that reads back as the same double.
+    std::array<char, 32> text;
+    const char* end = std::to_chars(text.begin(), text.end(), score).ptr;
+    return Add("ZADD", {std::string_view(text.data(), end), member});
+  }
+
+  Status OnField(std::string_view field, std::string_view value,
+                 std::optional<Deadline> deadline) override {
+    if (deadline && target_ < kFieldDeadlinesSince) {
+      return TooOld(target_, "hash fields with deadlines", kFieldDeadlinesSince);
+    }
+    KF_TRY(Add("HSET", {field, value}));
+    if (deadline) deadlines_.emplace_back(field, *deadline);
+    return {};
+  }
+
+  Status Finish() {
+    KF_TRY(command_.Send());
+    for (const auto& [field, deadline] : deadlines_) KF_TRY(sink_.ExpireField(field, deadline));
+    deadlines_.clear();
+    return {};
+  }
+
+ private:
+  Status Add(std::string_view name, std::initializer_list<std::string_view> args) {
+    size_t bytes = 0;
+    for (const std::string_view arg : args) bytes += arg.size();
+    if (command_.FullFor(bytes)) KF_TRY(Finish());
+    if (command_.empty()) command_.Add({name, key_});
+    command_.Add(args);
+    return {};
+  }
+
+  rdb::Kind kind_;
+  std::string_view key_;
+  resp::Version target_;
+  CommandSink& sink_;
+  CommandBuilder command_;
+  std::vector<std::pair<std::string, Deadline>> deadlines_;
+};
+
+template <typename Builder>
+Status Build(rdb::Value& value, Builder builder) {
+  KF_TRY(value.Decode(builder));
+  return builder.Finish();
+}
+
+}  // namespace
+
+Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink,
+               uint64_t max_bulk_bytes) {
+  switch (value.kind()) {
+    case rdb::Kind::kString:
+      return Build(value, StringBuilder(key, max_bulk_bytes, sink));
+    case rdb::Kind::kStream:
+      if (target < kStreamsSince) return TooOld(target, "a stream", kStreamsSince);
+      return RebuildStream(value, key, target, sink);
+    case rdb::Kind::kModule: {
+      KF_ASSIGN(const std::string module, value.Module());
+      return Error(Code::kFailed,
+                   "a value of module type {} can only be restored whole, on a target that has "
+                   "its module",
+                   module);
+    }
+    default:
+      return Build(value, CollectionBuilder(value.kind(), key, target, sink));
+  }
+}
+
+}  // namespace keyferry::values

@@ -1,0 +1,14 @@
+// The releases that brought what rebuilding and reading values depend on.
+#pragma once
+
+#include "proxy/resp/info.h"
+
+namespace keyferry::values {
+
+inline constexpr resp::Version kScanSince{2, 8};
+inline constexpr resp::Version kStreamsSince{5, 0};
+inline constexpr resp::Version kCreateConsumerSince{6, 2};
+inline constexpr resp::Version kStreamCountersSince{7, 0};
+inline constexpr resp::Version kFieldDeadlinesSince{7, 4};
+
+}  // namespace keyferry::values
