@@ -13,15 +13,19 @@
 namespace keyferry::cli {
 namespace {
 
-constexpr int kExitBySignal = 128;  // Plus the signal, as shells have it.
+// timeout(1) and its kin signal the process and then its group, which is one request to stop.
+constexpr Millis kSameSignal{50};
 
 std::atomic<net::Loop*> loop_to_stop = nullptr;
-std::atomic<bool> signalled = false;
+std::atomic<SteadyTime> first_signal = SteadyTime();
 
 // RequestStop sets an atomic and calls uv_async_send, both of which a handler may do.
 void OnSignal(int signal) {
-  if (signalled.exchange(true)) _exit(kExitBySignal + signal);
   const int saved_errno = errno;
+  SteadyTime first;
+  if (!first_signal.compare_exchange_strong(first, SteadyNow()) && Since(first) > kSameSignal) {
+    _exit(kExitBySignal + signal);
+  }
   if (net::Loop* loop = loop_to_stop) loop->RequestStop();
   errno = saved_errno;
 }

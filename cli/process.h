@@ -7,6 +7,8 @@
 
 namespace keyferry::cli {
 
+inline constexpr int kExitBySignal = 128;  // Plus the signal, as shells have it.
+
 // Makes a closed pipe and a file-size limit errors instead of deaths, and allows as many open
 // files as the system does: a large cluster needs several for each shard.
 void PrepareProcess();

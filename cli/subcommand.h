@@ -21,6 +21,13 @@ struct Invocation {
   std::vector<std::string> operands;  // As typed, so an address may hold a password.
   std::set<std::string> given;        // The settings that were on the command line.
   net::Loop& loop;                    // The main thread's.
+
+  // Every --dir.
+  [[nodiscard]] std::vector<std::string> dirs() const {
+    std::vector<std::string> all = options.more_dirs;
+    all.insert(all.begin(), options.dir);
+    return all;
+  }
 };
 
 struct Subcommand {

@@ -2,8 +2,21 @@
 
 namespace keyferry::cli {
 
-// Each is defined in the file of its name.
+// Each is defined in a file of its own.
+Subcommand MigrateCommand();
+Subcommand ProxyCommand();
+Subcommand StatusCommand();
+Subcommand VerifyCommand();
+Subcommand CutoverCommand();
+Subcommand ReleaseCommand();
+Subcommand RewriteCommand();
 
-std::vector<Subcommand> Subcommands() { return {}; }
+std::vector<Subcommand> Subcommands() {
+  std::vector<Subcommand> all;
+  all.push_back(StatusCommand());
+  all.push_back(CutoverCommand());
+  all.push_back(RewriteCommand());
+  return all;
+}
 
 }  // namespace keyferry::cli

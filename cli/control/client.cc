@@ -1,0 +1,75 @@
+#include "cli/control/client.h"
+
+#include <unistd.h>
+
+#include <cerrno>
+
+#include "cli/control/lines.h"
+#include "cli/data_folder.h"
+#include "cli/json.h"
+
+namespace keyferry::cli::control {
+namespace {
+
+constexpr Millis kAnswerTimeout = std::chrono::seconds(5);
+constexpr Millis kRetryPause{50};
+// A difference holds its key three times over, and a key can be 512 MiB.
+constexpr size_t kMaxReplyBytes = size_t{4} << 30;
+
+Status NothingRunning(const std::string& dir) {
+  if (access(SocketPath(dir).c_str(), W_OK) != 0 && errno == EACCES) {
+    return Error(Code::kFailed, "the data folder {} belongs to another user", dir);
+  }
+  const Result<migrate::Report> last = ReadLastReport(dir);
+  if (!last.ok()) return Error(Code::kGone, "no keyferry is running in {}", dir);
+  return Error(
+      Code::kGone, "no keyferry is running in {}; the last one {}", dir,
+      last->state == migrate::State::kDone ? "finished its job" : "failed: " + last->error);
+}
+
+Status Explain(const Status& error, const std::string& dir) {
+  if (error.Is(Code::kStopped)) return Error(Code::kStopped, "interrupted");
+  if (error.Is(Code::kTimeout)) return Error(Code::kTimeout, "keyferry in {} does not answer", dir);
+  if (error.Is(Code::kRetry))
+    return Error(Code::kRetry, "keyferry in {} ended before it answered", dir);
+  return error.In(SocketPath(dir));
+}
+
+}  // namespace
+
+Result<Reply> Ask(net::Loop& loop, const std::string& dir, const Request& request,
+                  const std::function<void(const Reply&)>& on_the_way, Millis patience) {
+  const config::Address socket{.kind = config::Address::Kind::kUnix, .path = SocketPath(dir)};
+  const auto connection = net::Stream::Connect(loop, socket, kAnswerTimeout);
+  if (connection.status().Is(Code::kRetry)) return NothingRunning(dir);
+  if (!connection.ok()) return Explain(connection.status(), dir);
+  net::Stream& stream = **connection;
+  stream.Send(ToLine(request));
+  while (true) {
+    const Result<std::string> line = ReadLine(stream, kMaxReplyBytes, patience);
+    if (line.status().Is(Code::kStopped) && request.command == Command::kCutover) {
+      loop.Resume();
+      stream.Send("\n");
+      continue;
+    }
+    Result<Reply> reply = line.ok() ? ReplyFromLine(*line) : line.status();
+    if (!reply.ok()) return Explain(reply.status(), dir);
+    if (reply->last) return reply;
+    if (on_the_way) on_the_way(*reply);
+  }
+}
+
+Result<migrate::Report> AskForReport(net::Loop& loop, const std::string& dir) {
+  Result<Reply> reply = Ask(loop, dir, {}, {}, kAnswerTimeout);
+  if (reply.status().Is(Code::kRetry)) {  // It was ending just then.
+    KF_TRY(loop.Sleep(kRetryPause));
+    reply = Ask(loop, dir, {}, {}, kAnswerTimeout);
+  }
+  KF_TRY(reply);
+  KF_TRY(reply->status());
+  std::optional<migrate::Report>& report = reply->report;
+  if (!report) return Error(Code::kDamaged, "keyferry in {} sent no report", dir);
+  return std::move(*report);
+}
+
+}  // namespace keyferry::cli::control

@@ -1,0 +1,52 @@
+// What travels over the control socket: one request, then replies until the last. Each is a line
+// of JSON. A further line from the client cancels the request; so does closing the connection.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "config/options.h"
+#include "migrate/cutover/outcome.h"
+#include "migrate/run/report.h"
+#include "migrate/verify/findings.h"
+#include "proxy/base/status.h"
+
+namespace keyferry::cli::control {
+
+// Raised only by a change that the other side could misread; unknown fields are ignored.
+inline constexpr int kVersion = 1;
+
+enum class Command { kStatus, kWait, kVerify, kCutover, kRewrite };
+
+struct Request {
+  Command command = Command::kStatus;
+  Millis timeout{0};  // For kWait.
+  config::VerifyOptions verify;
+  config::CutoverOptions cutover;
+};
+
+struct Progress {
+  uint64_t done = 0;
+  uint64_t total = 0;
+};
+
+struct Reply {
+  // On the way, one at a time.
+  std::optional<migrate::Difference> difference;
+  std::optional<Progress> progress;
+  std::string step;
+
+  bool last = false;
+  Code code = Code::kOk;
+  std::string error;
+  std::optional<migrate::Report> report;
+  std::optional<migrate::Findings> findings;
+  std::optional<migrate::CutoverOutcome> outcome;
+
+  static Reply From(const Status& status) {
+    return {.code = status.code(), .error = status.message()};
+  }
+  [[nodiscard]] Status status() const { return code == Code::kOk ? Status() : Status(code, error); }
+};
+
+}  // namespace keyferry::cli::control

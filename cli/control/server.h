@@ -1,0 +1,39 @@
+// The running process's end of the control socket.
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+#include <optional>
+
+#include "cli/control/messages.h"
+#include "proxy/net/listener.h"
+
+namespace keyferry::cli::control {
+
+inline constexpr size_t kMaxClients = 32;
+inline constexpr size_t kMaxRequestBytes = size_t{16} << 10;
+
+class Server {
+ public:
+  // Sends a reply ahead of the last. Waits while the client is far behind.
+  using Emit = std::function<void(const Reply&)>;
+  // Runs on a thread of its own, whose loop is stopped if the client goes away.
+  using Handler = std::function<Reply(net::Loop&, const Request&, const Emit&)>;
+
+  Server(std::unique_ptr<net::Listener> listener, Handler handler);
+  // Stops the requests that are under way, and gives their last replies time to leave.
+  ~Server();
+
+ private:
+  void Converse(net::Stream& client);
+  void Relay(net::Stream& client, const Request& request);
+
+  Handler handler_;
+  std::atomic<bool> closing_ = false;
+  std::atomic<int> requests_ = 0;
+  net::Notifier changes_;
+  net::Acceptor acceptor_;
+};
+
+}  // namespace keyferry::cli::control

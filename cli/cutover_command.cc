@@ -1,0 +1,160 @@
+#include <thread>
+
+#include "cli/console.h"
+#include "cli/control/client.h"
+#include "cli/format.h"
+#include "cli/hook.h"
+#include "cli/json.h"
+#include "cli/progress.h"
+#include "cli/subcommand.h"
+#include "config/parse_address.h"
+#include "proxy/base/log.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::cli {
+namespace {
+
+using migrate::CutoverOutcome;
+using migrate::Report;
+
+constexpr Millis kHookPoll{2};
+constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot find.
+
+std::string Question(const Report& report) {
+  return fmt::format(
+      "This pauses writes on {}, drains them to {} and ends the migration.\n"
+      "The state is {} and the lag {}. Cut over?",
+      Printable(report.source), Printable(report.target), StateName(report.state),
+      FormatLag(report.lag, report.lag_bytes));
+}
+
+Result<CutoverOutcome> AskForCutover(const Invocation& invocation) {
+  const std::string& dir = invocation.options.dir;
+  const control::Request request{.command = control::Command::kCutover,
+                                 .cutover = invocation.options.cutover};
+  const Result<control::Reply> reply =
+      control::Ask(invocation.loop, dir, request,
+                   [](const control::Reply& news) { log::Info("{}", news.step); });
+  if (reply.status().Is(Code::kRetry)) {
+    return Error(Code::kFailed,
+                 "{}, so the cutover may be unfinished; do not move the clients unless `keyferry "
+                 "status` says done, and otherwise start the migration again",
+                 reply.status().message());
+  }
+  KF_TRY(reply);
+  KF_TRY(reply->status().In("no cutover"));
+  const std::optional<CutoverOutcome>& outcome = reply->outcome;
+  if (!outcome) return Error(Code::kDamaged, "keyferry in {} sent no outcome", dir);
+  return *outcome;
+}
+
+std::map<std::string, std::string> HookFacts(const Report& report, const CutoverOutcome& outcome) {
+  const config::Parsed<config::Address> target = config::ParseAddress(report.target);
+  const bool has_port = target.ok() && target->kind == config::Address::Kind::kTcp;
+  return {{"KEYFERRY_SOURCE", report.source},
+          {"KEYFERRY_TARGET", report.target},
+          {"KEYFERRY_TARGET_HOST", has_port ? target->tcp.host : ""},
+          {"KEYFERRY_TARGET_PORT", has_port ? std::to_string(target->tcp.port) : ""},
+          {"KEYFERRY_KEYS", std::to_string(outcome.keys)},
+          {"KEYFERRY_PAUSED", outcome.paused ? "1" : "0"},
+          {"KEYFERRY_PAUSE_LEFT_MS", std::to_string(outcome.pause_left.count())}};
+}
+
+// A hook is not cut short, by us or by a first signal: it may be halfway through the clients.
+// The time that it takes comes off the pause.
+int RunHook(const std::string& command, const Report& report, CutoverOutcome& outcome) {
+  const SteadyTime pause_end = SteadyNow() + outcome.pause_left;
+  log::Info("running the hook");
+  const Result<Hook> hook = Hook::Start(command, HookFacts(report, outcome));
+  if (!hook.ok()) {
+    log::Warn("{}", hook.status().message());
+    return kHookNotRun;
+  }
+  while (true) {
+    const std::optional<int> status = hook->Poll();
+    const bool was_paused = outcome.pause_left > Millis(0);
+    outcome.pause_left = std::max(Until(pause_end), Millis(0));
+    if (status) return *status;
+    if (was_paused && outcome.pause_left == Millis(0)) {
+      log::Warn("the pause has ended while the hook still runs; the source takes writes again");
+    }
+    std::this_thread::sleep_for(kHookPoll);
+  }
+}
+
+std::string Advice(const Report& report, const CutoverOutcome& outcome, bool moved) {
+  const std::string target = Printable(report.target);
+  if (!outcome.paused) {
+    return fmt::format(
+        "The source is not paused, and what is written to it from now on stays there.\n"
+        "Keep the writers stopped until they use {}.\n",
+        target);
+  }
+  if (outcome.pause_left <= Millis(0)) {
+    return fmt::format(
+        "The pause has ended. What a client still writes to the source does not reach {}.\n",
+        target);
+  }
+  return fmt::format(
+      "{} {}: the source stays paused for {}.\n"
+      "After that, writes that wait there run on the source, and do not reach the target.\n",
+      moved ? "Check that every client uses" : "Move the clients now to", target,
+      FormatDuration(outcome.pause_left));
+}
+
+std::string ClosingReport(const Report& report, const CutoverOutcome& outcome, bool moved) {
+  std::vector<std::vector<std::string>> rows = {
+      {"cutover", "done in " + FormatDuration(outcome.took)},
+      {"target", report.target + ", " + Counted(outcome.keys, "key")},
+      {"deadlines",
+       fmt::format("{} released, of which {} had passed", FormatCount(outcome.deadlines.released),
+                   FormatCount(outcome.deadlines.expired))}};
+  for (const std::string& warning : outcome.warnings) rows.push_back({"warning", warning});
+  return FormatTable(rows, "ll") + "\n" + Advice(report, outcome, moved);
+}
+
+Result<Exit> Cutover(const Invocation& invocation) {
+  const config::Options& options = invocation.options;
+  if (!options.yes && !CanAsk()) {
+    return Error(Code::kUsage, "there is no terminal to confirm the cutover on; pass --yes");
+  }
+  KF_ASSIGN(const Report report, control::AskForReport(invocation.loop, options.dir));
+  if (report.target.empty()) {
+    return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to",
+                 options.dir);
+  }
+  if (!options.yes && !Confirm(invocation.loop, Question(report))) {
+    return Error(Code::kStopped, "no cutover: not confirmed, and the migration goes on");
+  }
+  KF_ASSIGN(CutoverOutcome outcome, AskForCutover(invocation));
+  std::optional<int> hook_status;
+  if (!options.cutover.hook.empty()) hook_status = RunHook(options.cutover.hook, report, outcome);
+  Print(options.json ? CutoverToJson(outcome, hook_status) + "\n"
+                     : ClosingReport(report, outcome, hook_status == 0));
+  if (!hook_status || *hook_status == 0) return Exit::kFine;
+  return Error(Code::kFailed,
+               "the hook failed with exit status {}. The cutover itself is done and is not undone: "
+               "the target is complete and no longer follows the source, but clients may still use "
+               "the source, so move them to {} by hand now",
+               *hook_status, report.target);
+}
+
+}  // namespace
+
+Subcommand CutoverCommand() {
+  return {
+      .name = "cutover",
+      .summary = "Pause the source's writes, drain them, and end the migration",
+      .details =
+          R"(If it fails, the pause is lifted and the migration goes on. If it succeeds, move the clients
+before the pause ends. The hook finds the new address in KEYFERRY_TARGET, KEYFERRY_TARGET_HOST and
+KEYFERRY_TARGET_PORT, and the time that it has in KEYFERRY_PAUSE_LEFT_MS.)",
+      .examples = {"keyferry cutover",
+                   "keyferry cutover --yes --pause 2m --hook './repoint \"$KEYFERRY_TARGET\"'"},
+      .settings = {"dir", "yes", config::kCutoverGroup},
+      .stops_on_signal = true,
+      .run = Cutover,
+  };
+}
+
+}  // namespace keyferry::cli

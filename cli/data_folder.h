@@ -1,0 +1,36 @@
+// The top of the data folder: its lock, its control socket, and how the last run ended.
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "migrate/run/report.h"
+#include "proxy/base/status.h"
+#include "proxy/net/loop.h"
+
+namespace keyferry::cli {
+
+// The sole right to a data folder. The kernel lifts it however the process ends.
+class FolderLock {
+ public:
+  // Makes the folder if need be, private to its owner. A refusal names the holder.
+  static Result<std::unique_ptr<FolderLock>> Take(net::Loop& loop, const std::string& dir);
+  ~FolderLock();
+  FolderLock(const FolderLock&) = delete;
+  FolderLock& operator=(const FolderLock&) = delete;
+
+ private:
+  explicit FolderLock(int fd) : fd_(fd) {}
+
+  int fd_;
+};
+
+std::string SocketPath(const std::string& dir);
+
+// Kept only by a run that ended as done or failed. Writers hold the lock.
+Status WriteLastReport(const std::string& dir, const migrate::Report& report);
+Status RemoveLastReport(const std::string& dir);
+// kGone if there is none.
+Result<migrate::Report> ReadLastReport(const std::string& dir);
+
+}  // namespace keyferry::cli

@@ -1,0 +1,204 @@
+#include "cli/json.h"
+
+#include <nlohmann/json.hpp>
+#include <stdexcept>
+
+#include "cli/json_fields.h"
+#include "config/text_file.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::cli {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+constexpr int kLastReportVersion = 1;
+constexpr int kMaxDepth = 16;
+
+template <typename T, template <typename...> typename Template>
+constexpr bool kIs = false;
+template <template <typename...> typename Template, typename... Args>
+constexpr bool kIs<Template<Args...>, Template> = true;
+
+template <typename T>
+Json Encode(const T& value) {
+  if constexpr (std::is_arithmetic_v<T>) {
+    return value;
+  } else if constexpr (std::is_enum_v<T>) {
+    return std::string(Names(value).at(static_cast<size_t>(value)));
+  } else if constexpr (std::is_same_v<T, std::string>) {
+    return value.empty() ? Json() : Json(Printable(value));
+  } else if constexpr (std::is_same_v<T, HexOf>) {
+    return Hex(value.bytes);
+  } else if constexpr (std::is_same_v<T, Offset>) {
+    return value.value();
+  } else if constexpr (std::is_same_v<T, Millis>) {
+    return value.count();
+  } else if constexpr (std::is_same_v<T, WallTime>) {
+    return ToUnixMs(value);
+  } else if constexpr (kIs<T, std::optional>) {
+    return value ? Encode(*value) : Json();
+  } else if constexpr (kIs<T, std::vector>) {
+    Json list = Json::array();
+    for (const auto& item : value) list.push_back(Encode(item));
+    return list;
+  } else if constexpr (kIs<T, std::map>) {
+    Json list = Json::array();
+    for (const auto& [db, item] : value) {
+      list.push_back(Json::object({{"db", db}}));
+      list.back().update(Encode(item));
+    }
+    return list;
+  } else {
+    Json object = Json::object();
+    // Fields takes a changeable value because it also serves Decode.
+    Fields(const_cast<T&>(value),
+           [&](const char* name, auto&& field) { object[name] = Encode(field); });
+    return object;
+  }
+}
+
+std::string FromHex(std::string_view hex) {
+  std::string bytes;
+  for (size_t i = 0; i < hex.size(); i += 2) {
+    const std::optional<uint8_t> byte = ParseInt<uint8_t>(hex.substr(i, 2), 16);
+    if (!byte) throw std::invalid_argument("not hexadecimal");
+    bytes += static_cast<char>(*byte);
+  }
+  return bytes;
+}
+
+// Throws on the wrong type. What is null or absent keeps its default.
+template <typename T>
+void Decode(const Json& json, T& value) {
+  if (json.is_null()) return;
+  if constexpr (std::is_arithmetic_v<T> || std::is_same_v<T, std::string>) {
+    value = json.get<T>();
+  } else if constexpr (std::is_enum_v<T>) {
+    const auto names = Names(value);
+    const auto found = std::find(names.begin(), names.end(), json.get<std::string>());
+    if (found == names.end()) throw std::invalid_argument("unknown name " + json.dump());
+    value = static_cast<T>(found - names.begin());
+  } else if constexpr (std::is_same_v<T, HexOf>) {
+    value.bytes = FromHex(json.get<std::string>());
+  } else if constexpr (std::is_same_v<T, Offset> || std::is_same_v<T, Millis>) {
+    value = T(json.get<int64_t>());
+  } else if constexpr (std::is_same_v<T, WallTime>) {
+    value = FromUnixMs(json.get<int64_t>());
+  } else if constexpr (kIs<T, std::optional>) {
+    Decode(json, value.emplace());
+  } else if constexpr (kIs<T, std::vector>) {
+    for (const Json& item : json) Decode(item, value.emplace_back());
+  } else if constexpr (kIs<T, std::map>) {
+    for (const Json& item : json) Decode(item, value[item.at("db").get<Db>()]);
+  } else {
+    Fields(value, [&json](const char* name, auto&& field) {
+      if (const auto found = json.find(name); found != json.end()) Decode(*found, field);
+    });
+  }
+}
+
+std::string Dump(const Json& json) {
+  return json.dump(-1, ' ', true, Json::error_handler_t::replace);
+}
+
+template <typename T>
+std::string WriteVersioned(const T& value, int version) {
+  Json json = Json::object({{"version", version}});
+  const Json fields = Encode(value);
+  for (const auto& member : fields.items()) {
+    if (!member.value().is_null()) json[member.key()] = member.value();
+  }
+  return Dump(json) + "\n";
+}
+
+template <typename T>
+Result<T> ReadVersioned(std::string_view text, int version) {
+  try {
+    const Json json = Json::parse(text, [](int depth, Json::parse_event_t, Json&) {
+      if (depth > kMaxDepth) throw std::invalid_argument("nested too deeply");
+      return true;
+    });
+    if (const int found = json.at("version").get<int>(); found != version) {
+      return Error(Code::kFailed,
+                   "format version {} met version {}; use the same keyferry for both", found,
+                   version);
+    }
+    T value;
+    Decode(json, value);
+    return value;
+  } catch (const std::exception& error) {
+    return Error(Code::kDamaged, "not keyferry's JSON: {}", Quote(error.what()));
+  }
+}
+
+}  // namespace
+
+std::string ReportToJson(const migrate::Report& report) { return Dump(Encode(report)); }
+
+std::string DifferenceToJson(const migrate::Difference& difference) {
+  const std::string& key = difference.key;
+  const std::string printable = Printable(key);
+  const bool is_text = printable == key || config::IsUtf8(key);
+  Json json = Json::object({{"db", difference.db}, {"key", is_text ? key : printable}});
+  json.update(Encode(difference));
+  return Dump(json);
+}
+
+std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
+                                  config::VerifyMode mode) {
+  const migrate::Findings known = findings.ok() ? *findings : migrate::Findings();
+  migrate::KeyCounts total;
+  for (const auto& [db, counts] : known.databases) {
+    total.source += counts.source;
+    total.target += counts.target;
+  }
+  Json json = Encode(total);
+  json.update(Encode(known));
+  if (mode == config::VerifyMode::kCounts) {
+    for (const char* name : {"missing", "extra", "value", "ttl", "unsettled"}) json[name] = nullptr;
+  }
+  if (!findings.ok()) {
+    for (Json& value : json) value = nullptr;
+  }
+  json["mode"] = Encode(mode);
+  json["error"] = Encode(findings.status().message());
+  const std::string text = Dump(json);
+  return text.substr(1, text.size() - 2);
+}
+
+std::string ReleaseToJson(const migrate::ReleaseCounts& counts) { return Dump(Encode(counts)); }
+
+std::string CutoverToJson(const migrate::CutoverOutcome& outcome, std::optional<int> hook_status) {
+  Json json = Encode(outcome);
+  json["hook_status"] = Encode(hook_status);
+  return Dump(json);
+}
+
+std::string_view KindName(migrate::Difference::Kind kind) {
+  return Names(kind).at(static_cast<size_t>(kind));
+}
+
+std::string ToLine(const control::Request& request) {
+  return WriteVersioned(request, control::kVersion);
+}
+
+std::string ToLine(const control::Reply& reply) { return WriteVersioned(reply, control::kVersion); }
+
+Result<control::Request> RequestFromLine(std::string_view line) {
+  return ReadVersioned<control::Request>(line, control::kVersion);
+}
+
+Result<control::Reply> ReplyFromLine(std::string_view line) {
+  return ReadVersioned<control::Reply>(line, control::kVersion);
+}
+
+std::string ToLastReportFile(const migrate::Report& report) {
+  return WriteVersioned(report, kLastReportVersion);
+}
+
+Result<migrate::Report> FromLastReportFile(std::string_view text) {
+  return ReadVersioned<migrate::Report>(text, kLastReportVersion);
+}
+
+}  // namespace keyferry::cli

@@ -1,0 +1,35 @@
+// Everything that we write as JSON, and read back. An unknown figure and an absent text are null.
+// The output is ASCII whatever the input's bytes, and has no line break unless its name says so.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "cli/control/messages.h"
+
+namespace keyferry::cli {
+
+std::string ReportToJson(const migrate::Report& report);
+std::string DifferenceToJson(const migrate::Difference& difference);
+// The members of verify's result other than "differences", without braces. With an error, the
+// findings are unknown.
+std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
+                                  config::VerifyMode mode);
+std::string ReleaseToJson(const migrate::ReleaseCounts& counts);
+std::string CutoverToJson(const migrate::CutoverOutcome& outcome, std::optional<int> hook_status);
+
+std::string_view KindName(migrate::Difference::Kind kind);
+
+// The control socket's lines, which carry its version. The reader of another version is kFailed,
+// and that of anything else that is wrong kDamaged.
+std::string ToLine(const control::Request& request);
+std::string ToLine(const control::Reply& reply);
+Result<control::Request> RequestFromLine(std::string_view line);
+Result<control::Reply> ReplyFromLine(std::string_view line);
+
+// The file that keeps a report after the process has gone. Errors are as above.
+std::string ToLastReportFile(const migrate::Report& report);
+Result<migrate::Report> FromLastReportFile(std::string_view text);
+
+}  // namespace keyferry::cli

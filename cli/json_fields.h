@@ -1,0 +1,165 @@
+// The JSON name of every field, for writing and reading alike. A new field is a new line.
+#pragma once
+
+#include <array>
+#include <string_view>
+
+#include "cli/control/messages.h"
+
+namespace keyferry::cli {
+
+// Text of which every byte matters.
+struct HexOf {
+  std::string& bytes;
+};
+
+// An enum's names, in its order.
+constexpr auto Names(Code) {
+  return std::array{"ok",        "usage",   "retry",    "timeout", "stopped",
+                    "truncated", "damaged", "no-space", "gone",    "failed"};
+}
+constexpr auto Names(control::Command) {
+  return std::array{"status", "wait", "verify", "cutover", "rewrite"};
+}
+constexpr auto Names(config::VerifyMode) { return std::array{"full", "sample", "counts"}; }
+constexpr auto Names(migrate::Difference::Kind) {
+  return std::array{"missing", "extra", "value", "ttl", "unsettled"};
+}
+inline auto Names(migrate::State) {
+  std::array<std::string_view, static_cast<size_t>(migrate::State::kDone) + 1> names;
+  for (size_t i = 0; i < names.size(); ++i) names[i] = StateName(static_cast<migrate::State>(i));
+  return names;
+}
+
+void Fields(migrate::ShardReport& shard, auto&& field) {
+  field("state", shard.state);
+  field("error", shard.error);
+  field("source", shard.source);
+  field("protocol", shard.protocol);
+  field("source_offset", shard.source_offset);
+  field("received_offset", shard.received_offset);
+  field("durable_offset", shard.durable_offset);
+  field("applied_offset", shard.applied_offset);
+  field("lag_bytes", shard.lag_bytes);
+  field("lag_ms", shard.lag);
+  field("link_lag_ms", shard.link_lag);
+  field("catch_up_ms", shard.catch_up);
+  field("full_syncs", shard.full_syncs);
+  field("disk_bytes", shard.disk_bytes);
+  field("snapshot_received_bytes", shard.snapshot_received_bytes);
+  field("snapshot_loaded_bytes", shard.snapshot_loaded_bytes);
+  field("snapshot_total_bytes", shard.snapshot_total_bytes);
+  field("snapshot_loaded_keys", shard.snapshot_loaded_keys);
+  field("commands_applied", shard.commands_applied);
+  field("commands_filtered", shard.commands_filtered);
+  field("commands_refused", shard.commands_refused);
+  field("keys_repaired", shard.keys_repaired);
+  field("keys_in_doubt", shard.keys_in_doubt);
+  field("source_clock_skew_ms", shard.source_clock_skew);
+  field("target_clock_skew_ms", shard.target_clock_skew);
+}
+
+void Fields(migrate::LastVerify& verify, auto&& field) {
+  field("finished_unix_ms", verify.finished);
+  field("equal", verify.equal);
+  field("complete", verify.complete);
+  field("differences", verify.differences);
+}
+
+void Fields(migrate::Report& report, auto&& field) {
+  field("state", report.state);
+  field("error", report.error);
+  field("warnings", report.warnings);
+  field("source", report.source);
+  field("target", report.target);
+  field("lag_bytes", report.lag_bytes);
+  field("lag_ms", report.lag);
+  field("source_keys", report.source_keys);
+  field("target_keys", report.target_keys);
+  field("target_evictions", report.target_evictions);
+  field("last_verify", report.last_verify);
+  field("shards", report.shards);
+}
+
+void Fields(migrate::Difference& difference, auto&& field) {
+  field("db", difference.db);
+  field("key_hex", HexOf{difference.key});
+  field("kind", difference.kind);
+  field("detail", difference.detail);
+  field("repaired", difference.repaired);
+}
+
+void Fields(migrate::KeyCounts& counts, auto&& field) {
+  field("source_keys", counts.source);
+  field("target_keys", counts.target);
+}
+
+void Fields(migrate::Findings& findings, auto&& field) {
+  field("equal", findings.equal);
+  field("exact", findings.exact);
+  field("compared", findings.compared);
+  field("missing", findings.missing);
+  field("extra", findings.extra);
+  field("value", findings.value);
+  field("ttl", findings.ttl);
+  field("unsettled", findings.unsettled);
+  field("repaired", findings.repaired);
+  field("worst_ttl_drift_ms", findings.worst_ttl_drift);
+  field("not_compared", findings.not_compared);
+  field("databases", findings.databases);
+}
+
+void Fields(migrate::ReleaseCounts& counts, auto&& field) {
+  field("released", counts.released);
+  field("expired", counts.expired);
+}
+
+void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
+  field("paused", outcome.paused);
+  field("took_ms", outcome.took);
+  field("pause_left_ms", outcome.pause_left);
+  field("keys", outcome.keys);
+  field("deadlines", outcome.deadlines);
+  field("warnings", outcome.warnings);
+}
+
+// The report file and the hook stay with the client.
+void Fields(config::VerifyOptions& options, auto&& field) {
+  field("mode", options.mode);
+  field("sample", options.sample_keys);
+  field("repair", options.repair);
+  field("ttl_tolerance_ms", options.ttl_tolerance);
+  field("rechecks", options.rechecks);
+  field("rate", options.keys_per_second);
+}
+
+void Fields(config::CutoverOptions& options, auto&& field) {
+  field("timeout_ms", options.timeout);
+  field("pause_ms", options.pause);
+}
+
+void Fields(control::Request& request, auto&& field) {
+  field("command", request.command);
+  field("timeout_ms", request.timeout);
+  field("verify", request.verify);
+  field("cutover", request.cutover);
+}
+
+void Fields(control::Progress& progress, auto&& field) {
+  field("done", progress.done);
+  field("total", progress.total);
+}
+
+void Fields(control::Reply& reply, auto&& field) {
+  field("difference", reply.difference);
+  field("progress", reply.progress);
+  field("step", reply.step);
+  field("last", reply.last);
+  field("code", reply.code);
+  field("error", reply.error);
+  field("report", reply.report);
+  field("findings", reply.findings);
+  field("outcome", reply.outcome);
+}
+
+}  // namespace keyferry::cli

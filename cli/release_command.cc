@@ -1,0 +1,42 @@
+#include "cli/console.h"
+#include "cli/format.h"
+#include "cli/json.h"
+#include "cli/subcommand.h"
+#include "migrate/run/sidecar.h"
+
+namespace keyferry::cli {
+namespace {
+
+Result<Exit> Release(const Invocation& invocation) {
+  const config::Options& options = invocation.options;
+  const Result<migrate::ReleaseCounts> counts =
+      migrate::ReleaseTarget(invocation.loop, options.target.value_or(config::Address()));
+  if (counts.status().Is(Code::kStopped)) {
+    return Error(Code::kStopped, "interrupted; the same command releases the rest");
+  }
+  KF_TRY(counts);
+  Print(options.json ? ReleaseToJson(*counts) + "\n"
+                     : fmt::format("Released {}, of which {} had passed.\n",
+                                   Counted(counts->released, "held deadline"),
+                                   FormatCount(counts->expired)));
+  return Exit::kFine;
+}
+
+}  // namespace
+
+Subcommand ReleaseCommand() {
+  return {
+      .name = "release",
+      .operands = {"TARGET"},
+      .summary = "Turn the held deadlines on TARGET into real ones",
+      .details =
+          R"(For a migration that was given up, or whose data folder is lost; a cutover does this itself.
+Keys whose deadline has passed are deleted. Running it twice does no harm.)",
+      .examples = {"keyferry release 10.0.0.2:6379"},
+      .settings = {config::kTargetGroup},
+      .stops_on_signal = true,
+      .run = Release,
+  };
+}
+
+}  // namespace keyferry::cli

@@ -1,0 +1,11 @@
+#pragma once
+
+#include "cli/subcommand.h"
+
+namespace keyferry::cli {
+
+// The body of `migrate` and `proxy`: runs a sidecar in the locked data folder, with its control
+// socket and its progress display, and records how it ended.
+Result<Exit> Serve(const Invocation& invocation);
+
+}  // namespace keyferry::cli

@@ -1,0 +1,96 @@
+#include "cli/status_text.h"
+
+#include <fmt/core.h>
+
+#include "cli/format.h"
+#include "cli/progress.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::cli {
+namespace {
+
+using migrate::Report;
+using migrate::ShardReport;
+using migrate::State;
+using Rows = std::vector<std::vector<std::string>>;
+
+// Below this, a difference between clocks is only the noise of measuring it.
+constexpr Millis kNotableSkew{50};
+
+std::string OrUnknown(const std::optional<uint64_t>& count) {
+  return count ? FormatCount(*count) : "unknown";
+}
+
+std::string OrDash(const std::optional<Offset>& offset) {
+  return offset ? std::to_string(offset->value()) : "-";
+}
+
+std::string DescribeVerify(const migrate::LastVerify& verify, WallTime now) {
+  return fmt::format(
+      "{}, {} ago{}", verify.equal ? "equal" : Counted(verify.differences, "difference"),
+      FormatDuration(now - verify.finished), verify.complete ? "" : " (not every key)");
+}
+
+void AddSkew(Rows& rows, const Report& report, const char* side,
+             std::optional<Millis> ShardReport::*field) {
+  Millis worst{0};
+  for (const ShardReport& shard : report.shards) {
+    const Millis skew = (shard.*field).value_or(Millis(0));
+    if (abs(skew) > abs(worst)) worst = skew;
+  }
+  if (abs(worst) < kNotableSkew) return;
+  rows.push_back({"clock", fmt::format("the {}'s is {} {} ours, which is allowed for", side,
+                                       FormatDuration(abs(worst)),
+                                       worst.count() > 0 ? "ahead of" : "behind")});
+}
+
+Rows Overview(const Report& report, WallTime now) {
+  const bool running = report.state != State::kDone && report.state != State::kFailed;
+  Report without_error = report;
+  without_error.error.clear();
+  Rows rows = {{"state", report.state == State::kSnapshot
+                             ? ProgressLine().Next(SteadyNow(), without_error)
+                             : std::string(StateName(report.state))}};
+  if (!report.error.empty()) rows.push_back({"error", report.error});
+  rows.push_back({"source", report.source});
+  if (!report.target.empty()) rows.push_back({"target", report.target});
+  if (running) rows.push_back({"lag", FormatLag(report.lag, report.lag_bytes)});
+  if (running && !report.target.empty()) {
+    rows.push_back(
+        {"keys", fmt::format("{} on the source, {} on the target", OrUnknown(report.source_keys),
+                             OrUnknown(report.target_keys))});
+  }
+  if (const uint64_t doubts = Sum(report, &ShardReport::keys_in_doubt); doubts > 0) {
+    rows.push_back({"in doubt", Counted(doubts, "key")});
+  }
+  if (report.target_evictions.value_or(0) > 0) {
+    rows.push_back({"evicted", OrUnknown(report.target_evictions) + " on the target"});
+  }
+  if (report.last_verify) rows.push_back({"verified", DescribeVerify(*report.last_verify, now)});
+  AddSkew(rows, report, "source", &ShardReport::source_clock_skew);
+  AddSkew(rows, report, "target", &ShardReport::target_clock_skew);
+  for (const std::string& warning : report.warnings) rows.push_back({"warning", warning});
+  return rows;
+}
+
+std::string ShardTable(const Report& report) {
+  Rows rows = {{"SHARD", "STATE", "VIA", "OFFSET", "APPLIED", "LAG", "SYNCS", "DISK", ""}};
+  for (const ShardReport& shard : report.shards) {
+    rows.push_back({shard.source, std::string(StateName(shard.state)),
+                    shard.protocol.empty() ? "-" : shard.protocol, OrDash(shard.source_offset),
+                    OrDash(report.target.empty() ? shard.durable_offset : shard.applied_offset),
+                    shard.lag ? FormatDuration(*shard.lag) : "-", std::to_string(shard.full_syncs),
+                    FormatBytes(shard.disk_bytes), report.shards.size() > 1 ? shard.error : ""});
+  }
+  if (report.target.empty()) rows[0][4] = "DURABLE";
+  return FormatTable(rows, "lllrrrrrl");
+}
+
+}  // namespace
+
+std::string ReportToText(const Report& report, WallTime now) {
+  const std::string overview = FormatTable(Overview(report, now), "ll");
+  return report.shards.empty() ? overview : overview + "\n" + ShardTable(report);
+}
+
+}  // namespace keyferry::cli
