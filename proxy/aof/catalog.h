@@ -1,0 +1,82 @@
+// What the store's threads share: which files there are, and how far each can be read.
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "proxy/aof/layout.h"
+#include "proxy/aof/ledger.h"
+#include "proxy/aof/retired.h"
+#include "proxy/aof/store.h"
+
+namespace keyferry::aof {
+
+// A new epoch's base, from its first byte until the ledger on disk has it as whole.
+struct Arrival {
+  Incoming incoming;
+  uint64_t written = 0;
+  uint64_t synced = 0;
+  // The ledger on disk names it. Until then no reader gets a byte that a crash could orphan.
+  bool announced = false;
+};
+
+struct Catalog {
+  Catalog(io::FileSystem& file_system, StoreOptions store_options);
+
+  io::FileSystem& files;
+  const StoreOptions options;
+  const Layout layout;
+  RetiredFolder retired;
+  net::Notifier changes;
+  net::Notifier confirmations;
+  net::Notifier chores;  // Wakes the keeper.
+  // Lets a cursor see the end of its epoch without the lock.
+  std::atomic<Epoch> open_epoch = Epoch::kNone;
+
+  // Guards the rest, and is never held across a file call. The functions below need it held.
+  mutable std::mutex mutex;
+  Ledger ledger;  // Runs ahead of the one on disk.
+  // Rises with each change that must reach the ledger on disk at once.
+  uint64_t revision = 1;
+  uint64_t saved_revision = 0;
+  std::optional<Arrival> arrival;
+  std::deque<Mark> recent;  // Close together, so that a cursor near the tail starts quickly.
+  Mark synced;
+  // A ledger's applied offset may be ahead of a target that has lost writes since.
+  bool applied_is_fresh = false;
+  std::optional<Offset> pinned;  // A rewrite will join here.
+
+  std::vector<std::shared_ptr<io::File>> unsynced;
+  bool folder_unsynced = false;
+  bool sync_wanted = false;
+  std::vector<std::string> leaving;  // To be retired once the ledger no longer names them.
+
+  uint64_t measured_bytes = 0;
+  uint64_t retired_bytes = 0;  // Part of measured_bytes.
+  uint64_t bytes_since_measured = 0;
+  uint64_t rewrite_bytes = 0;  // How much of its room a rewrite has taken.
+  bool starved = false;        // The link's last write found no room.
+  Status disk_full;            // Holds writes back until the keeper has made room.
+  Status trouble;              // The keeper's.
+  Status failure;              // What the files hold is no longer known.
+
+  // The history that the link may continue, or null.
+  [[nodiscard]] History* Live();
+  // The one that readers may follow, or null.
+  [[nodiscard]] const History* Readable() const;
+  [[nodiscard]] const Mark& Visible(const History& history) const;
+  [[nodiscard]] Offset Durable(const History& history) const;
+  [[nodiscard]] std::optional<Offset> Confirmed(const History& history) const;
+  [[nodiscard]] View Snapshot() const;
+  [[nodiscard]] uint64_t DiskBytes() const { return measured_bytes + bytes_since_measured; }
+
+  void NoteWritten(const std::shared_ptr<io::File>& file, size_t bytes);
+  // Has the keeper write the ledger now.
+  void Revise();
+};
+
+}  // namespace keyferry::aof

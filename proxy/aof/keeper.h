@@ -1,0 +1,67 @@
+// Everything that waits for the disk: syncs, the ledger and manifest, and giving back space.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "proxy/aof/ledger.h"
+#include "proxy/io/file_system.h"
+#include "proxy/net/loop.h"
+
+namespace keyferry::aof {
+
+struct Catalog;
+class Writer;
+
+class Keeper {
+ public:
+  Keeper(Catalog& catalog, Writer& writer) : catalog_(catalog), writer_(writer) {}
+
+  // Runs rounds on a thread of its own from now on.
+  void Start();
+  // What that thread does each second. Only for a keeper that was not started.
+  Status RunRound() { return Round(true); }
+  // Stops the thread, and records that the files end here.
+  Status Close();
+
+  // From any thread: syncs what has been written without waiting for the next second.
+  void RequestSync();
+  // From any thread: waits until the ledger on disk has every file that the AOF has now.
+  Status AwaitSaved(net::Loop& loop);
+
+ private:
+  // What one round makes durable, as it stood at one instant.
+  struct Batch {
+    uint64_t revision = 0;
+    std::vector<std::shared_ptr<io::File>> files;
+    bool folder = false;
+    Epoch epoch = Epoch::kNone;  // That `end` or `base_bytes` belongs to.
+    std::optional<Mark> end;
+    uint64_t base_bytes = 0;
+    std::optional<Ledger> ledger;
+    std::vector<std::string> leaving;
+  };
+
+  void Run(net::Loop& loop);
+  Status Round(bool on_the_second);
+  void MakeRoom();
+  std::optional<Batch> TakeBatch(bool on_the_second);
+  Status Sync(const Batch& batch);
+  Status Save(Batch& batch);
+  Status RemoveLeaving(const std::vector<std::string>& names);
+  Status KeepReserve();
+  void Measure();
+  Status Conclude(Status outcome);
+
+  Catalog& catalog_;
+  Writer& writer_;
+  uint64_t tried_revision_ = 0;
+  std::string ledger_text_;
+  std::string manifest_text_;
+  bool has_reserve_ = false;
+  std::unique_ptr<net::Worker> worker_;
+};
+
+}  // namespace keyferry::aof

@@ -1,0 +1,164 @@
+#include "proxy/aof/rewrite.h"
+
+#include <algorithm>
+
+#include "proxy/aof/catalog.h"
+#include "proxy/aof/history.h"
+#include "proxy/aof/incr_file.h"
+#include "proxy/aof/space.h"
+#include "proxy/aof/writer.h"
+#include "proxy/base/crc64.h"
+
+namespace keyferry::aof {
+namespace {
+
+constexpr uint64_t kCopyBytes = 256 << 10;
+
+Status Overtaken() { return {Code::kGone, "a new full sync began during the rewrite"}; }
+
+// The first segment that ends after `offset`, or the last one.
+auto SegmentAfter(auto& segments, Offset offset) {
+  return std::find_if(segments.begin(), segments.end() - 1,
+                      [offset](const Segment& segment) { return segment.end.offset > offset; });
+}
+
+}  // namespace
+
+bool Rewrite::Wanted(const Store& store) {
+  const std::lock_guard lock(store.catalog_->mutex);
+  return WantsRewrite(*store.catalog_);
+}
+
+Result<std::unique_ptr<Rewrite>> Rewrite::Begin(Store& store, StreamPoint at) {
+  Catalog& catalog = *store.catalog_;
+  std::unique_ptr<Rewrite> rewrite(new Rewrite(store, at));
+  {
+    const std::lock_guard lock(catalog.mutex);
+    const History* history = catalog.Readable();
+    if (history == nullptr || history->epoch != at.epoch) return Overtaken();
+    if (at.offset < std::max(history->base.offset, history->segments.front().start.offset)) {
+      return Error(Code::kGone, "the snapshot is older than the AOF");
+    }
+    catalog.pinned = at.offset;
+    rewrite->base_.seq = ++catalog.ledger.last_base_seq;
+  }
+  // The sooner the file ends, the less of it there is to copy.
+  store.writer().RotateAt(at.offset);
+  const std::string path = rewrite->TemporaryPath(BaseName(rewrite->base_.seq));
+  rewrite->litter_.push_back(path);
+  KF_ASSIGN(rewrite->file_, catalog.files.Open(path, io::OpenMode::kCreate));
+  return rewrite;
+}
+
+Rewrite::~Rewrite() {
+  for (const std::string& path : litter_) catalog_.files.Remove(path).Ignore();
+  const std::lock_guard lock(catalog_.mutex);
+  catalog_.pinned.reset();
+  catalog_.rewrite_bytes = 0;
+}
+
+std::string Rewrite::TemporaryPath(std::string_view name) const {
+  return catalog_.layout.InAof(std::string(kTemporaryPrefix).append(name));
+}
+
+Status Rewrite::Append(std::string_view bytes) {
+  {
+    const std::lock_guard lock(catalog_.mutex);
+    if (catalog_.open_epoch != at_.epoch) return Overtaken();
+    KF_TRY(CheckRoom(catalog_, Use::kBase, bytes.size()));
+  }
+  KF_TRY(file_->WriteAt(base_.bytes, bytes));
+  base_.bytes += bytes.size();
+  base_.crc = Crc64(bytes, base_.crc);
+  const std::lock_guard lock(catalog_.mutex);
+  catalog_.bytes_since_measured += bytes.size();
+  catalog_.rewrite_bytes = base_.bytes;
+  return {};
+}
+
+Status Rewrite::Join() {
+  store_.writer().RotateAt(at_.offset);
+  KF_ASSIGN(const Segment segment, FindSegment());
+  KF_ASSIGN(const auto cursor, store_.OpenCursor(at_));
+  Mark cut = cursor->mark();
+  cut.source_time = segment.end.source_time;
+  std::optional<Segment> joint;
+  if (segment.start.offset != at_.offset) {
+    KF_ASSIGN(const auto old,
+              catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead));
+    KF_ASSIGN(cut.crc, CrcOfRange(*old, 0, cut.position, 0));
+    KF_ASSIGN(joint, CopyRest(segment, cut));
+  }
+  KF_TRY(file_->Sync());
+  std::vector<std::string> names = {BaseName(base_.seq)};
+  if (joint) names.push_back(IncrName(*joint));
+  for (const std::string& name : names) {
+    litter_.push_back(catalog_.layout.InAof(name));
+    KF_TRY(catalog_.files.Rename(TemporaryPath(name), litter_.back()));
+  }
+  return Install(cut, joint);
+}
+
+Result<Segment> Rewrite::FindSegment() {
+  const std::lock_guard lock(catalog_.mutex);
+  catalog_.rewrite_bytes = kMaxOffset;  // What the base has left of its room is the stream's now.
+  const History* history = catalog_.Readable();
+  if (history == nullptr || history->epoch != at_.epoch) return Overtaken();
+  const auto segment = SegmentAfter(history->segments, at_.offset);
+  const bool settled =
+      segment->start.offset == at_.offset || segment + 1 != history->segments.end();
+  if (settled && catalog_.Visible(*history).offset >= at_.offset) return *segment;
+  return Error(catalog_.starved ? Code::kNoSpace : Code::kRetry,
+               "the stream {} the snapshot's offset, {}",
+               catalog_.starved ? "has no room to reach" : "has not reached", at_.offset.value());
+}
+
+Result<Segment> Rewrite::CopyRest(const Segment& segment, const Mark& cut) {
+  Segment joint = NewSegment(at_.epoch, segment.seq, cut);
+  joint.joins_base = base_.seq;
+  litter_.push_back(TemporaryPath(IncrName(joint)));
+  KF_ASSIGN(const auto to, catalog_.files.Open(litter_.back(), io::OpenMode::kCreate));
+  KF_ASSIGN(const auto from,
+            catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead));
+  std::string bytes = IncrHeader(at_.epoch, cut);
+  KF_TRY(to->WriteAt(0, bytes));
+  joint.end = AfterHeader(bytes, segment.end);
+  for (uint64_t position = cut.position; position < segment.end.position;
+       position += bytes.size()) {
+    bytes.resize(std::min(segment.end.position - position, kCopyBytes));
+    KF_TRY(from->ReadExactly(position, bytes));
+    KF_TRY(to->WriteAt(joint.end.position, bytes));
+    joint.end.position += bytes.size();
+    joint.end.crc = Crc64(bytes, joint.end.crc);
+  }
+  KF_TRY(to->Sync());
+  return joint;
+}
+
+Status Rewrite::Install(const Mark& cut, const std::optional<Segment>& joint) {
+  const std::lock_guard lock(catalog_.mutex);
+  History* history = catalog_.Live();
+  if (history == nullptr || history->epoch != at_.epoch) return Overtaken();
+  if (joint) {
+    // The old file stays for readers before the cut; marks after it have the old positions.
+    const auto old = SegmentAfter(history->segments, at_.offset);
+    old->end = cut;
+    history->segments.insert(old + 1, *joint);
+    const auto moved = [&](const Mark& mark) {
+      return mark.offset > cut.offset && mark.offset <= joint->end.offset;
+    };
+    std::erase_if(history->marks, moved);
+    std::erase_if(catalog_.recent, moved);
+  }
+  if (!history->base.dropped) catalog_.leaving.push_back(BaseName(history->base.seq));
+  base_.offset = cut.offset;
+  base_.served = cut.served;
+  base_.db = cut.db;
+  history->base = base_;
+  litter_.clear();
+  catalog_.folder_unsynced = true;
+  catalog_.Revise();
+  return {};
+}
+
+}  // namespace keyferry::aof

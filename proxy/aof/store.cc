@@ -1,0 +1,182 @@
+#include "proxy/aof/store.h"
+
+#include <algorithm>
+
+#include "proxy/aof/catalog.h"
+#include "proxy/aof/history.h"
+#include "proxy/aof/keeper.h"
+#include "proxy/aof/recovery.h"
+#include "proxy/aof/writer.h"
+#include "proxy/base/log.h"
+
+namespace keyferry::aof {
+namespace {
+
+Status BaseGone() { return {Code::kGone, "the snapshot is no longer held"}; }
+
+class BaseReader final : public io::ByteSource {
+ public:
+  BaseReader(Catalog& catalog, net::Loop& loop, Epoch epoch, std::unique_ptr<io::File> file)
+      : catalog_(catalog), loop_(loop), epoch_(epoch), file_(std::move(file)) {}
+
+  Result<size_t> ReadAt(uint64_t position, std::span<char> buffer) override {
+    View view;
+    const auto ready = [&] {
+      const std::lock_guard lock(catalog_.mutex);
+      view = catalog_.Snapshot();
+      return view.epoch != epoch_ || view.base != BaseState::kReceiving ||
+             view.base_bytes > position;
+    };
+    if (!ready()) {
+      const net::Notifier::Subscription subscription(catalog_.changes, loop_);
+      KF_TRY(loop_.WaitUntil(ready, net::kForever));
+    }
+    if (view.epoch != epoch_) return BaseGone();
+    // A whole base stays readable through our descriptor when a rewrite replaces it.
+    if (view.base == BaseState::kReceiving) {
+      buffer = buffer.first(std::min<uint64_t>(buffer.size(), view.base_bytes - position));
+    }
+    return file_->ReadAt(position, buffer);
+  }
+
+ private:
+  Catalog& catalog_;
+  net::Loop& loop_;
+  Epoch epoch_;
+  std::unique_ptr<io::File> file_;
+};
+
+}  // namespace
+
+Store::Store() = default;
+
+Result<std::unique_ptr<Store>> Store::Open(io::FileSystem& files, StoreOptions options) {
+  auto catalog = std::make_unique<Catalog>(files, std::move(options));
+  KF_ASSIGN(auto last, Recover(*catalog));
+  auto writer = std::make_unique<Writer>(*catalog, std::move(last));
+  auto keeper = std::make_unique<Keeper>(*catalog, *writer);
+  Status recorded = keeper->RunRound();
+  // The second try has the reserve's space.
+  if (recorded.Is(Code::kNoSpace)) recorded = keeper->RunRound();
+  if (catalog->saved_revision == 0) {
+    return recorded.Is(Code::kNoSpace) ? recorded : recorded.As(Code::kFailed);
+  }
+  std::unique_ptr<Store> store(new Store());
+  store->catalog_ = std::move(catalog);
+  store->writer_ = std::move(writer);
+  store->keeper_ = std::move(keeper);
+  return store;
+}
+
+Store::~Store() {
+  const Status closed = keeper_->Close();
+  if (!closed.ok()) log::Warn("the AOF was not closed in good order: {}", closed.message());
+}
+
+View Store::view() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->Snapshot();
+}
+
+net::Notifier& Store::changes() { return catalog_->changes; }
+
+Result<std::unique_ptr<io::ByteSource>> Store::OpenBase(net::Loop& loop, Epoch epoch,
+                                                        uint64_t base_seq) {
+  const View now = view();
+  const bool held = now.base == BaseState::kReceiving || now.base == BaseState::kComplete;
+  if (!held || now.epoch != epoch || now.base_seq != base_seq) return BaseGone();
+  KF_ASSIGN(auto file,
+            catalog_->files.Open(catalog_->layout.InAof(BaseName(base_seq)), io::OpenMode::kRead));
+  return std::unique_ptr<io::ByteSource>(
+      std::make_unique<BaseReader>(*catalog_, loop, epoch, std::move(file)));
+}
+
+Result<std::unique_ptr<Cursor>> Store::OpenCursor(StreamPoint from) {
+  std::unique_ptr<Cursor> cursor(new Cursor(*catalog_, from.epoch));
+  KF_TRY(cursor->Seek(from.offset));
+  return cursor;
+}
+
+void Store::SetApplied(std::optional<StreamPoint> point) {
+  {
+    const std::lock_guard lock(catalog_->mutex);
+    catalog_->ledger.applied = point;
+    catalog_->applied_is_fresh = true;
+  }
+  catalog_->confirmations.Notify();
+}
+
+std::optional<StreamPoint> Store::applied() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->ledger.applied;
+}
+
+Result<std::vector<RetiredFile>> Store::Retired() { return catalog_->retired.List(); }
+
+Status Store::Discard(const RetiredFile& file) {
+  KF_TRY(catalog_->files.Remove(file.path));
+  const std::lock_guard lock(catalog_->mutex);
+  catalog_->Revise();  // So that the keeper measures the folder again.
+  return {};
+}
+
+uint64_t Store::disk_bytes() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->DiskBytes();
+}
+
+std::optional<ServedView> Store::served() const {
+  const std::lock_guard lock(catalog_->mutex);
+  const History* history = catalog_->Readable();
+  if (history == nullptr) return std::nullopt;
+  return ServedView{.epoch = history->epoch,
+                    .identity = ServedIdentity(*history),
+                    .first = history->segments.front().start.served,
+                    .end = catalog_->Visible(*history).served,
+                    .has_base = history->whole(),
+                    .base_seq = history->base.seq,
+                    .base_bytes = history->base.bytes,
+                    .base_offset = history->base.served,
+                    .base_db = history->base.db};
+}
+
+Result<std::unique_ptr<ServedCursor>> Store::OpenServed(Epoch epoch, std::string id, Offset from) {
+  std::unique_ptr<Cursor> cursor(new Cursor(*catalog_, epoch));
+  KF_TRY(cursor->Approach(from, &Mark::served));
+  return std::unique_ptr<ServedCursor>(
+      new ServedCursor(*catalog_, std::move(cursor), std::move(id), from));
+}
+
+std::optional<StreamPoint> Store::confirmed() const {
+  const std::lock_guard lock(catalog_->mutex);
+  const History* history = catalog_->Readable();
+  if (history == nullptr) return std::nullopt;
+  const auto offset = catalog_->Confirmed(*history);
+  if (!offset) return std::nullopt;
+  return StreamPoint{history->epoch, *offset};
+}
+
+net::Notifier& Store::confirmations() { return catalog_->confirmations; }
+
+std::vector<Mark> Store::Marks() const {
+  const std::lock_guard lock(catalog_->mutex);
+  const History* history = catalog_->Readable();
+  if (history == nullptr) return {};
+  std::vector<Mark> marks = history->marks;
+  for (const Segment& segment : history->segments) marks.push_back(segment.start);
+  marks.push_back(history->end());
+  std::ranges::stable_sort(marks, {}, &Mark::offset);
+  return marks;
+}
+
+uint64_t Store::full_syncs() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->ledger.full_syncs;
+}
+
+Status Store::obstacle() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->failure.ok() ? catalog_->trouble : catalog_->failure;
+}
+
+}  // namespace keyferry::aof
