@@ -43,6 +43,9 @@ struct FeedStatus {
   bool rewriting = false;
 };
 
+// What is published here is a marker of ours, and none of the application's.
+inline constexpr std::string_view kMarkerChannel = "__keyferry__";
+
 // A command whose reply tells the offset at which it ran, alone or as the last of a transaction.
 struct OffsetProbe {
   std::vector<std::string> args;
@@ -75,7 +78,13 @@ class Feed {
   // Abandons `epoch`, if it is still the current one, and takes a full sync.
   void Resync(Epoch epoch);
   // Takes a fresh base over a second link, and waits until it has replaced the old one.
+  // kRetry while the snapshot is still being received or loaded.
   Status Rewrite(net::Loop& loop);
+
+ private:
+  struct Parts;
+  explicit Feed(std::unique_ptr<Parts> parts);
+  std::unique_ptr<Parts> parts_;
 };
 
 }  // namespace keyferry::link

@@ -1,0 +1,58 @@
+// How the link and the watch are doing. They write it, and any thread reads it.
+#pragma once
+
+#include <atomic>
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "proxy/aof/store.h"
+#include "proxy/link/feed.h"
+#include "proxy/link/gauge.h"
+#include "proxy/resp/info.h"
+
+namespace keyferry::link {
+
+class Board {
+ public:
+  struct Facts {
+    FeedStatus::Phase phase = FeedStatus::Phase::kConnecting;
+    std::string source;
+    std::string protocol;
+    std::optional<config::Address> address;
+    Status obstacle;  // The link's.
+    Status watch_trouble;
+    resp::Version version;  // 0 until the watch has read it.
+    bool rewriting = false;
+  };
+
+  [[nodiscard]] Facts Read() const {
+    const std::lock_guard lock(mutex_);
+    return facts_;
+  }
+  template <typename Value>
+  void Set(Value Facts::*field, std::type_identity_t<Value> value) {
+    const std::lock_guard lock(mutex_);
+    facts_.*field = std::move(value);
+  }
+
+  // When each connection last had a byte from the source.
+  std::atomic<SteadyTime> link_heard = SteadyNow();
+  std::atomic<SteadyTime> watch_heard = SteadyNow();
+  // When the link last found nothing more to read.
+  std::atomic<SteadyTime> link_drained = SteadyTime();
+
+ private:
+  mutable std::mutex mutex_;
+  Facts facts_;
+};
+
+// What the threads of one feed have in common. It outlives them all.
+struct Shared {
+  const FeedOptions& options;
+  aof::Store& store;
+  Gauge& gauge;
+  Board& board;
+};
+
+}  // namespace keyferry::link

@@ -1,0 +1,66 @@
+#include "proxy/link/connection.h"
+
+#include <algorithm>
+
+#include "proxy/net/client.h"
+
+namespace keyferry::link {
+namespace {
+
+constexpr Millis kKeepAliveInterval{500};
+
+}  // namespace
+
+Status Silence(Millis duration) {
+  return Error(Code::kTimeout, "silent for {:.0f} s",
+               std::chrono::duration<double>(duration).count());
+}
+
+Status Connection::Shake(Handshake& handshake) {
+  for (;;) {
+    KF_ASSIGN(const size_t used, handshake.Feed(stream_->input()));
+    stream_->Consume(used);
+    stream_->Send(handshake.TakeOutput());
+    if (handshake.done()) return {};
+    KF_TRY(AwaitInput(handshake.asked_to_sync() ? timeout_
+                                                : std::min(timeout_, net::kDefaultTimeout)));
+  }
+}
+
+Status Connection::Receive(SnapshotDecoder& decoder,
+                           const std::function<Status(std::string_view)>& sink) {
+  syncing_ = true;
+  while (!decoder.done()) {
+    KF_ASSIGN(const SnapshotDecoder::Step step, decoder.Feed(stream_->input()));
+    if (!step.rdb.empty()) KF_TRY(sink(step.rdb));
+    stream_->Consume(step.used);
+    KeepAlive();
+    if (step.used == 0) KF_TRY(AwaitInput(timeout_));
+  }
+  return {};
+}
+
+Status Connection::Pause(Millis duration) {
+  KeepAlive();
+  return stream_->loop().Sleep(duration);
+}
+
+Status Connection::AwaitInput(Millis timeout) {
+  const SteadyTime end = SteadyNow() + timeout;
+  for (;;) {
+    const Status filled = stream_->Fill(std::min(Until(end), kKeepAliveInterval));
+    if (filled.ok()) heard_();
+    if (!filled.Is(Code::kTimeout)) return filled;
+    if (Until(end) <= Millis(0)) return Silence(timeout);
+    KeepAlive();
+  }
+}
+
+// The source starts timing us once it has sent the last byte, which may be long before we have it.
+void Connection::KeepAlive() {
+  if (!syncing_ || Since(kept_alive_) < kKeepAliveInterval) return;
+  stream_->Send("\n");
+  kept_alive_ = SteadyNow();
+}
+
+}  // namespace keyferry::link

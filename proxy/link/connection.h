@@ -1,0 +1,41 @@
+// A connection on which we are a replica, up to the end of the snapshot.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "proxy/link/handshake.h"
+#include "proxy/link/snapshot.h"
+#include "proxy/net/stream.h"
+
+namespace keyferry::link {
+
+class Connection {
+ public:
+  // `timeout` bounds the source's silence. `heard` is called whenever it has sent something.
+  Connection(std::unique_ptr<net::Stream> stream, Millis timeout, std::function<void()> heard)
+      : stream_(std::move(stream)), timeout_(timeout), heard_(std::move(heard)) {}
+
+  Status Shake(Handshake& handshake);
+  // Gives `sink` the RDB in pieces, which are valid until the loop next runs.
+  Status Receive(SnapshotDecoder& decoder, const std::function<Status(std::string_view)>& sink);
+  // Waits, without letting the source time us out.
+  Status Pause(Millis duration);
+
+  net::Stream& stream() { return *stream_; }
+
+ private:
+  Status AwaitInput(Millis timeout);
+  void KeepAlive();
+
+  std::unique_ptr<net::Stream> stream_;
+  Millis timeout_;
+  std::function<void()> heard_;
+  SteadyTime kept_alive_ = SteadyNow();
+  bool syncing_ = false;
+};
+
+// The error for a source that has sent nothing for `duration`.
+Status Silence(Millis duration);
+
+}  // namespace keyferry::link

@@ -1,0 +1,148 @@
+#include "proxy/link/gauge.h"
+
+#include <algorithm>
+
+#include "proxy/base/text.h"
+
+namespace keyferry::link {
+namespace {
+
+using Offsets = Lineage::Offsets;
+
+constexpr Millis kFreshFor = std::chrono::seconds(2);
+constexpr size_t kMaxMarkers = 4096;
+constexpr Millis kLongestRecall = std::chrono::hours(24 * 365);
+
+}  // namespace
+
+Gauge::Gauge(Lineage lineage, std::vector<aof::Mark> past)
+    : token_prefix_(fmt::format("{:016x}-", RandomId())),
+      lineage_(std::move(lineage)),
+      past_(std::move(past)) {}
+
+Lineage Gauge::lineage() const {
+  const std::lock_guard lock(mutex_);
+  return lineage_;
+}
+
+void Gauge::SetLineage(Lineage lineage) {
+  const std::lock_guard lock(mutex_);
+  if (lineage.epoch != lineage_.epoch) past_.clear();
+  if (lineage.offsets == Offsets::kNone) timeline_.Clear();
+  lineage_ = std::move(lineage);
+}
+
+void Gauge::Align(Epoch epoch, int64_t shift) {
+  const std::lock_guard lock(mutex_);
+  if (lineage_.epoch != epoch) return;
+  lineage_.offsets = Offsets::kAligned;
+  lineage_.shift = shift;
+}
+
+void Gauge::ObserveTime(SourceClock::Micros unix_time, SteadyTime asked, SteadyTime answered) {
+  const std::lock_guard lock(mutex_);
+  clock_.Observe(unix_time, asked, answered);
+}
+
+void Gauge::ObservePosition(const Position& position) {
+  if (!position.offset) return;
+  const SteadyTime now = SteadyNow();
+  const std::lock_guard lock(mutex_);
+  if (!latest_.offset) {
+    RecallPast(position, now);
+  } else if (position.history.id != latest_.history.id) {
+    const bool continues = position.history.previous_id == latest_.history.id;
+    continues ? timeline_.ForgetAfter(position.history.previous_end) : timeline_.Clear();
+  }
+  timeline_.Add(*position.offset, SourceNow(now), now);
+  latest_ = position;
+  latest_at_ = now;
+}
+
+void Gauge::RecallPast(const Position& first, SteadyTime now) {
+  const std::string& id = lineage_.history.id;
+  if (first.history.id != id && first.history.previous_id != id) return;
+  for (const aof::Mark& mark : std::exchange(past_, {})) {
+    const Millis age = std::clamp(SourceNow(now) - mark.source_time, Millis(0), kLongestRecall);
+    timeline_.Add(mark.offset, mark.source_time, now - age);
+  }
+}
+
+void Gauge::LosePosition() {
+  const std::lock_guard lock(mutex_);
+  latest_at_.reset();
+}
+
+WallTime Gauge::SourceNow(SteadyTime now) const {
+  const auto time = clock_.At(now);
+  return time ? *time : WallNow();
+}
+
+std::optional<Offset> Gauge::FreshOffset() const {
+  if (!latest_at_ || Since(*latest_at_) > kFreshFor) return std::nullopt;
+  if (lineage_.offsets == Offsets::kUnaligned || !latest_.offset) return std::nullopt;
+  if (!IsOn(latest_, lineage_.history)) return std::nullopt;
+  return *latest_.offset + -lineage_.shift;
+}
+
+std::optional<Offset> Gauge::SourceOffset() const {
+  const std::lock_guard lock(mutex_);
+  return FreshOffset();
+}
+
+std::optional<Millis> Gauge::AgeOf(Offset offset) const {
+  const std::lock_guard lock(mutex_);
+  if (!FreshOffset()) return std::nullopt;
+  return timeline_.Age(offset + lineage_.shift, SteadyNow());
+}
+
+std::optional<Millis> Gauge::ClockSkew() const {
+  const std::lock_guard lock(mutex_);
+  const auto time = clock_.At(SteadyNow());
+  if (!time) return std::nullopt;
+  return *time - WallNow();
+}
+
+WallTime Gauge::TimeAt(Offset offset) const {
+  const std::lock_guard lock(mutex_);
+  if (lineage_.offsets != Offsets::kNone && latest_.history.id == lineage_.history.id) {
+    if (const auto time = timeline_.TimeBy(offset + lineage_.shift)) return *time;
+  }
+  return SourceNow(SteadyNow());
+}
+
+Result<StreamPoint> Gauge::Translate(const Position& position) const {
+  const std::lock_guard lock(mutex_);
+  if (lineage_.offsets != Offsets::kAligned) {
+    return Error(Code::kRetry, "the source's offsets are not yet matched with the AOF's");
+  }
+  if (!position.offset || !IsOn(position, lineage_.history)) {
+    return Error(Code::kRetry, "the source is on another replication history than the AOF");
+  }
+  return StreamPoint{lineage_.epoch, *position.offset + -lineage_.shift};
+}
+
+std::string Gauge::NewToken() {
+  const std::lock_guard lock(mutex_);
+  return token_prefix_ + std::to_string(++tokens_);
+}
+
+void Gauge::ObserveMarker(Epoch epoch, const Marker& marker) {
+  if (!marker.token.starts_with(token_prefix_)) return;
+  {
+    const std::lock_guard lock(mutex_);
+    if (markers_.size() == kMaxMarkers) markers_.pop_back();
+    markers_.emplace_front(marker.token, StreamPoint{epoch, marker.end});
+  }
+  marker_arrivals_.Notify();
+}
+
+std::optional<StreamPoint> Gauge::FindMarker(std::string_view token) const {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [seen, point] : markers_) {
+    if (seen == token) return point;
+  }
+  return std::nullopt;
+}
+
+}  // namespace keyferry::link

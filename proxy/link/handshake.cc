@@ -1,0 +1,169 @@
+#include "proxy/link/handshake.h"
+
+#include <algorithm>
+#include <array>
+
+#include "proxy/aof/ledger.h"
+#include "proxy/base/text.h"
+#include "proxy/link/position.h"
+#include "proxy/resp/info.h"
+#include "proxy/resp/writer.h"
+
+namespace keyferry::link {
+namespace {
+
+constexpr size_t kMaxReplyLineBytes = 4096;
+constexpr size_t kMaxInfoBytes = 4 << 20;
+constexpr resp::Version kFirstWithAcks{2, 8};
+
+Status Unexpected(std::string_view bytes) {
+  return Error(Code::kDamaged, "it does not answer as a Redis server does: {}", Quote(bytes));
+}
+
+bool WantsLogin(std::string_view error) {
+  return error.starts_with("NOAUTH") || error.starts_with("ERR operation not permitted");
+}
+
+// The whole server is in a state that passes, whatever the command was.
+bool NotReady(std::string_view error) {
+  constexpr std::array<std::string_view, 5> kStarts = {"LOADING", "BUSY", "MASTERDOWN",
+                                                       "NOMASTERLINK", "ERR max number of clients"};
+  return std::ranges::any_of(kStarts, [error](auto start) { return error.starts_with(start); });
+}
+
+// Any other error is temporary: before 4.0 even a replica without its master says just "ERR".
+bool UnknownOrForbidden(std::string_view error) {
+  constexpr std::array<std::string_view, 7> kPhrases = {
+      "noperm",      "unknown command", "not allowed", "not supported",
+      "unsupported", "disabled",        "forbidden"};
+  std::string lower(error);
+  std::ranges::transform(lower, lower.begin(), ToLower);
+  return std::ranges::any_of(kPhrases,
+                             [&](auto phrase) { return lower.find(phrase) != std::string::npos; });
+}
+
+}  // namespace
+
+Result<std::optional<std::string_view>> ReplyLine(std::string_view input) {
+  const size_t end = input.substr(0, kMaxReplyLineBytes).find("\r\n");
+  if (end != std::string_view::npos) return std::optional(input.substr(0, end));
+  if (input.size() >= kMaxReplyLineBytes) return Unexpected(input);
+  return std::optional<std::string_view>();
+}
+
+Handshake::Handshake(SyncRequest request) : request_(std::move(request)) { Enter(Step::kPing); }
+
+void Handshake::Enter(Step step) {
+  step_ = step;
+  const auto send = [this](std::initializer_list<std::string_view> args) {
+    resp::AppendCommand(output_, args);
+  };
+  // One option to a REPLCONF: an unknown one would abort the rest.
+  switch (step) {
+    case Step::kPing:
+      return send({"PING"});
+    case Step::kPort:
+      return send({"REPLCONF", "listening-port", resp::Decimal(request_.listening_port)});
+    case Step::kCapaEof:
+      return send({"REPLCONF", "capa", "eof"});
+    case Step::kCapaPsync2:
+      return send({"REPLCONF", "capa", "psync2"});
+    case Step::kRdbOnly:
+      return request_.snapshot_only ? send({"REPLCONF", "rdb-only", "1"}) : Enter(Step::kPsync);
+    case Step::kPsync:
+      if (request_.id.empty()) return send({request_.psync_command, "?", "-1"});
+      return send(
+          {request_.psync_command, request_.id, resp::Decimal(request_.offset.value() + 1)});
+    case Step::kInfo:
+      return send({"INFO"});
+    case Step::kSync:
+      return send({"SYNC"});
+    case Step::kDone:
+      return;
+  }
+}
+
+Result<size_t> Handshake::Feed(std::string_view input) {
+  size_t used = 0;
+  while (!done() && used < input.size()) {
+    KF_ASSIGN(const size_t taken, TakeReply(input.substr(used)));
+    if (taken == 0) break;
+    used += taken;
+    answered_ = true;
+  }
+  return used;
+}
+
+Result<size_t> Handshake::TakeReply(std::string_view input) {
+  const char mark = input[0];
+  if (mark == '\n') return 1;  // The source keeps us waiting for its fork.
+  if (mark == '$' && step_ == Step::kSync) {
+    Enter(Step::kDone);
+    return 0;
+  }
+  if (mark != '+' && mark != '-' && (mark != '$' || step_ != Step::kInfo)) return Unexpected(input);
+  KF_ASSIGN(const auto line, ReplyLine(input));
+  if (!line) return 0;
+  if (mark == '$') return TakeInfo(input, *line);
+  answered_ = true;
+  KF_TRY(mark == '-' ? OnError(line->substr(1)) : OnStatus(line->substr(1)));
+  return line->size() + 2;
+}
+
+Result<size_t> Handshake::TakeInfo(std::string_view input, std::string_view header) {
+  const auto length = ParseInt<size_t>(header.substr(1));
+  if (!length || *length > kMaxInfoBytes) return Unexpected(header);
+  const size_t start = header.size() + 2;
+  if (input.size() < start + *length + 2) return 0;
+  const resp::Info info(input.substr(start, *length));
+  const Position position = PositionOf(info);
+  answer_.id = position.history.id;
+  answer_.offset = position.offset;
+  if (!info.Text("redis_version").empty()) answer_.takes_acks = info.version() >= kFirstWithAcks;
+  Enter(Step::kSync);
+  return start + *length + 2;
+}
+
+Status Handshake::OnError(std::string_view error) {
+  if (WantsLogin(error)) return Error(Code::kFailed, "the server wants a password");
+  if (error.starts_with("DENIED")) return Error(Code::kFailed, "the server is in protected mode");
+  if (NotReady(error) || (asked_to_sync() && !UnknownOrForbidden(error))) {
+    return Error(Code::kRetry, "not ready to sync: {}", Printable(error));
+  }
+  if (step_ == Step::kSync) {
+    return Error(Code::kFailed,
+                 "the server allows neither {} ({}) nor SYNC ({}); allow one, or give the name "
+                 "that PSYNC has there",
+                 Printable(request_.psync_command), answer_.psync_refusal, Quote(error));
+  }
+  if (step_ == Step::kPsync) {
+    answer_ = {
+        .kind = SyncAnswer::Kind::kSync, .takes_acks = knows_capa_, .psync_refusal = Quote(error)};
+  }
+  Enter(static_cast<Step>(static_cast<int>(step_) + 1));
+  return {};
+}
+
+Status Handshake::OnStatus(std::string_view text) {
+  if (step_ == Step::kPsync) return OnPsyncAccepted(text);
+  if (step_ == Step::kSync) return Unexpected(text);
+  if (step_ == Step::kCapaEof) knows_capa_ = true;
+  Enter(static_cast<Step>(static_cast<int>(step_) + 1));
+  return {};
+}
+
+Status Handshake::OnPsyncAccepted(std::string_view text) {
+  const auto words = Split(text, ' ');
+  if (words.size() > 1 && !aof::IsReplicationId(words[1])) return Unexpected(text);
+  if (words[0] == "CONTINUE" && !request_.id.empty()) {
+    answer_.id = words.size() > 1 ? words[1] : request_.id;
+  } else if (words[0] == "FULLRESYNC" && words.size() > 2 && ParseOffset(words[2])) {
+    answer_ = {SyncAnswer::Kind::kFullResync, std::string(words[1]), ParseOffset(words[2])};
+  } else {
+    return Unexpected(text);
+  }
+  Enter(Step::kDone);
+  return {};
+}
+
+}  // namespace keyferry::link

@@ -1,0 +1,72 @@
+// A replica's handshake, from the first PING after the login to the answer to PSYNC or SYNC.
+// Bytes in, bytes out: it has no socket and no clock.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "proxy/base/status.h"
+#include "proxy/base/units.h"
+
+namespace keyferry::link {
+
+struct SyncRequest {
+  std::string psync_command;
+  uint16_t listening_port = 0;
+  std::string id;  // Of the history to continue from `offset`; empty asks for a full sync.
+  Offset offset;
+  bool snapshot_only = false;  // The source need not buffer the stream.
+};
+
+struct SyncAnswer {
+  enum class Kind { kContinue, kFullResync, kSync };
+
+  Kind kind = Kind::kContinue;
+  std::string id;  // For kSync, what INFO calls the history, if anything.
+  // The snapshot's. For kSync it is the source's offset just before, if it has and tells one.
+  std::optional<Offset> offset;
+  bool takes_acks = true;     // Redis 2.6 would answer them inside the stream.
+  std::string psync_refusal;  // Why it came to kSync.
+};
+
+class Handshake {
+ public:
+  explicit Handshake(SyncRequest request);
+
+  // What to send now.
+  std::string TakeOutput() { return std::exchange(output_, {}); }
+  // Returns how much of `input` it has used; the rest must be given again. It takes nothing of the
+  // snapshot or the stream. kRetry for an answer that will pass, kFailed for one that will not,
+  // and kDamaged for bytes that no Redis sends.
+  Result<size_t> Feed(std::string_view input);
+
+  // Whether the source has answered anything at all as a Redis would.
+  [[nodiscard]] bool answered() const { return answered_; }
+  // Whether the answer that is due may wait for a fork.
+  [[nodiscard]] bool asked_to_sync() const { return step_ == Step::kPsync || step_ == Step::kSync; }
+  [[nodiscard]] bool done() const { return step_ == Step::kDone; }
+  [[nodiscard]] const SyncAnswer& answer() const { return answer_; }
+
+ private:
+  enum class Step { kPing, kPort, kCapaEof, kCapaPsync2, kRdbOnly, kPsync, kInfo, kSync, kDone };
+
+  void Enter(Step step);
+  Result<size_t> TakeReply(std::string_view input);
+  Result<size_t> TakeInfo(std::string_view input, std::string_view header);
+  Status OnError(std::string_view error);
+  Status OnStatus(std::string_view text);
+  Status OnPsyncAccepted(std::string_view text);
+
+  SyncRequest request_;
+  SyncAnswer answer_;
+  Step step_ = Step::kPing;
+  std::string output_;
+  bool answered_ = false;
+  bool knows_capa_ = false;
+};
+
+// The line that `input` starts with, less its CRLF; nothing until it is whole.
+Result<std::optional<std::string_view>> ReplyLine(std::string_view input);
+
+}  // namespace keyferry::link

@@ -1,0 +1,215 @@
+#include "proxy/link/link.h"
+
+#include "proxy/aof/writer.h"
+#include "proxy/base/log.h"
+#include "proxy/base/text.h"
+#include "proxy/link/follower.h"
+#include "proxy/net/client.h"
+
+namespace keyferry::link {
+namespace {
+
+using Facts = Board::Facts;
+using Kind = SyncAnswer::Kind;
+using Phase = FeedStatus::Phase;
+
+// Short: the source's backlog is running out meanwhile.
+constexpr Millis kFirstPause{20};
+constexpr Millis kLongestPause = std::chrono::seconds(1);
+// Long: each attempt costs the source a fork.
+constexpr Millis kFirstFullSyncPause{500};
+constexpr Millis kLongestFullSyncPause = std::chrono::seconds(60);
+// An attempt that lasted this long was no failure.
+constexpr Millis kSteadyAfter = std::chrono::seconds(1);
+// A source that has never answered is then taken to be a wrong address.
+constexpr Millis kFirstAnswerWait = std::chrono::seconds(3);
+
+}  // namespace
+
+Link::Link(const Shared& shared, Watch& watch)
+    : shared_(shared),
+      watch_(watch),
+      source_exists_(shared.store.full_syncs() > 0),
+      backoff_(kFirstPause, kLongestPause),
+      full_sync_backoff_(kFirstFullSyncPause, kLongestFullSyncPause),
+      routine_("link", [this](net::Loop& loop) { Run(loop); }) {}
+
+void Link::Run(net::Loop& loop) {
+  for (;;) {
+    const SteadyTime started = SteadyNow();
+    in_full_sync_ = false;
+    const Status ended = Attempt(loop);
+    shared_.store.writer().Rewind();
+    shared_.board.Set(&Facts::phase, Phase::kConnecting);
+    shared_.board.link_drained = SteadyTime();
+    if (loop.stopping()) return;
+    const auto pause = Conclude(ended, started);
+    if (!pause || !loop.Sleep(*pause).ok()) return;
+  }
+}
+
+std::optional<Millis> Link::Conclude(Status why, SteadyTime started) {
+  const bool wrong_address =
+      !source_exists_ && (why.Is(Code::kDamaged) || Since(created_) > kFirstAnswerWait);
+  if (in_full_sync_ && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1) {
+    why = Error(Code::kRetry,
+                "{}; {} full syncs in a row were cut, most likely because writes during the sync "
+                "overflow the source's client-output-buffer-limit for replicas: raise it",
+                why.message(), full_syncs_cut_);
+  }
+  const std::string source = shared_.board.Read().source;
+  why = why.In(source.empty() ? "source" : "source " + source);
+  if (why.Is(Code::kFailed) || wrong_address) {
+    shared_.board.Set(&Facts::obstacle, why.As(Code::kFailed));
+    shared_.board.Set(&Facts::phase, Phase::kFailed);
+    return std::nullopt;
+  }
+  shared_.board.Set(&Facts::obstacle, why.As(Code::kRetry));
+  if (source_exists_ && std::exchange(last_logged_, why.message()) != why.message()) {
+    log::Warn("{}; trying again", why.message());
+  }
+  if (Since(started) > kSteadyAfter) backoff_.Reset();
+  return in_full_sync_ ? full_sync_backoff_.Next() : backoff_.Next();
+}
+
+Status Link::Attempt(net::Loop& loop) {
+  aof::Writer& writer = shared_.store.writer();
+  std::optional<aof::Tip> tip = writer.tip();
+  std::shared_ptr<void> turn;
+  if ((!tip || tip->source.id.empty()) && shared_.options.snapshot_turn) {
+    KF_ASSIGN(turn, shared_.options.snapshot_turn(loop));
+  }
+  KF_ASSIGN(auto stream, Connect(loop));
+  KF_TRY(watch_.Follow(loop));
+  Connection connection(std::move(stream), shared_.options.link.timeout,
+                        [this] { shared_.board.link_heard = SteadyNow(); });
+  KF_ASSIGN(const SyncAnswer answer, Ask(connection, tip));
+  Follower::Manner manner{.takes_acks = answer.takes_acks};
+  if (answer.kind == Kind::kContinue && tip) {
+    KF_TRY(Continue(connection, *tip, answer));
+  } else {
+    SnapshotDecoder decoder;
+    KF_TRY(TakeSnapshot(connection, answer, decoder));
+    manner.held_back = !decoder.total_bytes();
+  }
+  turn.reset();
+  tip = writer.tip();
+  if (!tip) return Error(Code::kGone, "a new full sync was asked for");
+  last_logged_.clear();
+  shared_.board.Set(&Facts::obstacle, {});
+  shared_.board.Set(&Facts::phase, Phase::kStreaming);
+  return Follower(shared_, connection.stream(), *tip, manner).Run();
+}
+
+Result<std::unique_ptr<net::Stream>> Link::Connect(net::Loop& loop) {
+  const auto address = shared_.options.locate(loop);
+  if (!address.ok()) return source_exists_ ? address.status().As(Code::kRetry) : address.status();
+  shared_.board.Set(&Facts::source, address->ToString());
+  auto stream = net::ConnectAndLogIn(loop, *address, net::kDefaultTimeout);
+  if (stream.status().Is(Code::kFailed) && source_exists_) {
+    // Only a refused login is final. A name or a certificate that was good may be so again.
+    KF_TRY(net::Stream::Connect(loop, *address, net::kDefaultTimeout).status().As(Code::kRetry));
+  }
+  if (stream.ok()) shared_.board.Set(&Facts::address, *address);
+  return stream;
+}
+
+Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Tip>& tip) {
+  Handshake handshake({.psync_command = shared_.options.link.psync_command,
+                       .listening_port = shared_.options.listening_port,
+                       .id = tip ? tip->source.id : "",
+                       .offset = tip ? tip->offset : Offset()});
+  const Status shaken = connection.Shake(handshake);
+  source_exists_ |= handshake.answered();
+  KF_TRY(shaken);
+  const SyncAnswer& answer = handshake.answer();
+  const Facts facts = shared_.board.Read();
+  if (answer.kind == Kind::kSync) {
+    log::Warn(
+        "source {} refuses {} ({}); using SYNC, which cannot resume: each cut of the link or "
+        "restart will cost a full sync",
+        facts.source, shared_.options.link.psync_command, answer.psync_refusal);
+  } else if (answer.kind == Kind::kFullResync && tip) {
+    log::Warn("source {} cannot continue from offset {}; taking a full sync", facts.source,
+              tip->offset.value());
+  }
+  shared_.board.Set(&Facts::protocol, answer.kind == Kind::kSync ? "sync" : "psync");
+  return answer;
+}
+
+Status Link::Continue(Connection& connection, const aof::Tip& tip, const SyncAnswer& answer) {
+  aof::Writer& writer = shared_.store.writer();
+  if (answer.id != tip.source.id) {
+    KF_TRY(Persist(connection, [&] { return writer.ChangeId(answer.id); }));
+  }
+  if (const auto now = writer.tip()) shared_.gauge.SetLineage({now->epoch, now->source});
+  log::Info("source {}: continuing from offset {}", shared_.board.Read().source,
+            tip.offset.value());
+  return {};
+}
+
+Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
+                          SnapshotDecoder& decoder) {
+  aof::Writer& writer = shared_.store.writer();
+  in_full_sync_ = true;
+  if (full_syncs_cut_ < 2) shared_.board.Set(&Facts::obstacle, {});
+  shared_.board.Set(&Facts::phase, Phase::kSnapshot);
+  Epoch epoch = Epoch::kNone;
+  const auto append = [&](std::string_view bytes) -> Status {
+    if (epoch == Epoch::kNone) {
+      KF_ASSIGN(epoch, BeginEpoch(answer, decoder));
+    }
+    return writer.AppendBase(bytes);
+  };
+  Status status = connection.Receive(decoder, [&](std::string_view bytes) {
+    if (Status first = append(bytes); !first.Is(Code::kNoSpace)) return first;
+    return Persist(connection, [&, copy = std::string(bytes)] { return append(copy); });
+  });
+  if (status.ok()) status = Persist(connection, [&] { return writer.FinishBase(decoder.crc()); });
+  if (!status.ok()) {
+    writer.End(epoch);
+    return status.In(fmt::format("after {} of the snapshot", FormatBytes(decoder.bytes())));
+  }
+  log::Info("source {}: received a snapshot of {}", shared_.board.Read().source,
+            FormatBytes(decoder.bytes()));
+  in_full_sync_ = false;
+  full_syncs_cut_ = 0;
+  full_sync_backoff_.Reset();
+  return {};
+}
+
+Result<Epoch> Link::BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder) {
+  const RdbHead& head = decoder.head();
+  aof::SnapshotOrigin origin{.offset = answer.offset.value_or(Offset()),
+                             .db = head.db,
+                             .total_bytes = decoder.total_bytes()};
+  Lineage lineage{.history = {.id = answer.id}};
+  if (answer.kind == Kind::kFullResync) {
+    origin.id = answer.id;
+  } else if (head.offset && !head.id.empty()) {
+    lineage.history.id = origin.id = head.id;
+    origin.offset = *head.offset;
+  } else {
+    // The origin has no id, so that no PSYNC is ever tried from an offset that is not the source's.
+    lineage.offsets = answer.offset ? Lineage::Offsets::kUnaligned : Lineage::Offsets::kNone;
+  }
+  shared_.gauge.SetLineage(lineage);
+  origin.source_time = shared_.gauge.TimeAt(origin.offset);
+  KF_ASSIGN(lineage.epoch, shared_.store.writer().BeginBase(origin));
+  shared_.gauge.SetLineage(lineage);
+  return lineage.epoch;
+}
+
+Status Link::Persist(Connection& connection, const std::function<Status()>& write) {
+  Status written = write();
+  if (!written.Is(Code::kNoSpace)) return written;
+  log::Warn("{}; waiting for space", written.message());
+  for (; written.Is(Code::kNoSpace); written = write()) {
+    shared_.board.Set(&Facts::obstacle, written);
+    KF_TRY(connection.Pause(kSpaceRetryPause));
+  }
+  shared_.board.Set(&Facts::obstacle, {});
+  return written;
+}
+
+}  // namespace keyferry::link

@@ -1,0 +1,47 @@
+// The replication link: connects, syncs, follows, and does so again whenever that ends.
+#pragma once
+
+#include <memory>
+
+#include "proxy/base/backoff.h"
+#include "proxy/link/board.h"
+#include "proxy/link/connection.h"
+#include "proxy/link/routine.h"
+#include "proxy/link/watch.h"
+
+namespace keyferry::link {
+
+class Link {
+ public:
+  Link(const Shared& shared, Watch& watch);
+
+  // From any thread: cuts the link, and starts over from locating the source.
+  void Restart() { routine_.Restart(); }
+
+ private:
+  void Run(net::Loop& loop);
+  // One connection, from locating the source to its end. Returns why it ended.
+  Status Attempt(net::Loop& loop);
+  Result<std::unique_ptr<net::Stream>> Connect(net::Loop& loop);
+  Result<SyncAnswer> Ask(Connection& connection, const std::optional<aof::Tip>& tip);
+  Status Continue(Connection& connection, const aof::Tip& tip, const SyncAnswer& answer);
+  Status TakeSnapshot(Connection& connection, const SyncAnswer& answer, SnapshotDecoder& decoder);
+  Result<Epoch> BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder);
+  // Repeats `write` for as long as it finds no space.
+  Status Persist(Connection& connection, const std::function<Status()>& write);
+  // Shows why an attempt ended. Returns the pause before the next, or nothing to give up.
+  std::optional<Millis> Conclude(Status why, SteadyTime started);
+
+  const Shared& shared_;
+  Watch& watch_;
+  const SteadyTime created_ = SteadyNow();
+  bool source_exists_;  // It has answered, now or in an earlier run on this folder.
+  bool in_full_sync_ = false;
+  int full_syncs_cut_ = 0;
+  Backoff backoff_;
+  Backoff full_sync_backoff_;
+  std::string last_logged_;
+  Routine routine_;
+};
+
+}  // namespace keyferry::link

@@ -1,0 +1,162 @@
+#include "proxy/link/rewriter.h"
+
+#include "proxy/aof/keeper.h"
+#include "proxy/aof/writer.h"
+#include "proxy/base/backoff.h"
+#include "proxy/base/log.h"
+#include "proxy/link/connection.h"
+#include "proxy/net/client.h"
+
+namespace keyferry::link {
+namespace {
+
+using Phase = FeedStatus::Phase;
+
+constexpr Millis kCheckInterval{250};
+constexpr Millis kPollInterval{10};
+// Each attempt costs the source a fork.
+constexpr Millis kFirstPause = std::chrono::seconds(2);
+constexpr Millis kLongestPause = std::chrono::minutes(10);
+constexpr Millis kSpaceWait = std::chrono::seconds(1);
+
+}  // namespace
+
+Rewriter::Rewriter(const Shared& shared, std::function<void(Epoch)> resync)
+    : shared_(shared),
+      resync_(std::move(resync)),
+      worker_("rewrite", [this](net::Loop& loop) { Run(loop); }) {}
+
+Status Rewriter::Request(net::Loop& loop) {
+  const net::Notifier::Subscription subscription(finishes_, loop);
+  std::unique_lock lock(mutex_);
+  requested_ = true;
+  const uint64_t wanted = started_ + 1;
+  lock.unlock();
+  worker_.loop().Wake();
+  const auto finished = [&] {
+    const std::lock_guard inner(mutex_);
+    return finished_ >= wanted;
+  };
+  KF_TRY(loop.WaitUntil(finished, net::kForever));
+  lock.lock();
+  return outcome_;
+}
+
+void Rewriter::Run(net::Loop& loop) {
+  Backoff backoff(kFirstPause, kLongestPause);
+  SteadyTime not_before;
+  const auto due = [&] {
+    const bool wanted = SteadyNow() >= not_before && aof::Rewrite::Wanted(shared_.store) &&
+                        shared_.board.Read().phase == Phase::kStreaming;
+    const std::lock_guard lock(mutex_);
+    if (!std::exchange(requested_, false) && !wanted) return false;
+    ++started_;
+    return true;
+  };
+  while (!loop.stopping()) {
+    if (!loop.WaitUntil(due, kCheckInterval).ok()) continue;
+    shared_.board.Set(&Board::Facts::rewriting, true);
+    const Status outcome = RewriteOnce(loop).In("cannot rewrite the AOF");
+    shared_.board.Set(&Board::Facts::rewriting, false);
+    if (outcome.ok()) {
+      backoff.Reset();
+    } else if (!loop.stopping()) {
+      log::Warn("{}", outcome.message());
+      not_before = SteadyNow() + backoff.Next();
+    }
+    const std::lock_guard lock(mutex_);
+    finished_ = started_;
+    outcome_ = outcome;
+    finishes_.Notify();
+  }
+}
+
+Status Rewriter::RewriteOnce(net::Loop& loop) {
+  aof::Store& store = shared_.store;
+  const Board::Facts facts = shared_.board.Read();
+  const auto tip = store.writer().tip();
+  if (facts.phase != Phase::kStreaming || !facts.address || !tip) {
+    return Error(Code::kRetry, "the link to the source is not streaming");
+  }
+  if (!store.confirmed()) return Error(Code::kRetry, "the snapshot is still being loaded");
+  if (tip->source.id.empty()) {
+    if (!shared_.options.has_target) return StartAfresh(loop, tip->epoch);
+    return Error(Code::kFailed, "this source's snapshots do not tell their offset over SYNC");
+  }
+  KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, *tip));
+  const Status joined = Join(loop, *rewrite);
+  rewrite.reset();
+  // Only a new base frees space, and only space lets the stream reach a new base.
+  const auto confirmed = store.confirmed();
+  if (joined.Is(Code::kNoSpace) && confirmed && confirmed->offset == store.view().received) {
+    log::Warn("{}; taking a full sync instead", joined.message());
+    return StartAfresh(loop, tip->epoch);
+  }
+  KF_TRY(joined);
+  KF_TRY(store.keeper().AwaitSaved(loop));
+  log::Info("source {}: the AOF has a new base at offset {}", facts.source,
+            store.view().base_offset.value());
+  return {};
+}
+
+Result<std::unique_ptr<aof::Rewrite>> Rewriter::Fetch(net::Loop& loop,
+                                                      const config::Address& address,
+                                                      const aof::Tip& tip) {
+  const FeedOptions& options = shared_.options;
+  std::shared_ptr<void> turn;
+  if (options.snapshot_turn) {
+    KF_ASSIGN(turn, options.snapshot_turn(loop));
+  }
+  KF_ASSIGN(auto stream, net::ConnectAndLogIn(loop, address, net::kDefaultTimeout));
+  Connection connection(std::move(stream), options.link.timeout, [] {});
+  // With the link's own port, so that Sentinel does not record a second replica.
+  Handshake handshake({.psync_command = options.link.psync_command,
+                       .listening_port = options.listening_port,
+                       .snapshot_only = true});
+  KF_TRY(connection.Shake(handshake));
+
+  std::unique_ptr<aof::Rewrite> rewrite;
+  const auto begin = [&](const std::string& id, std::optional<Offset> offset) -> Status {
+    if (!offset || id != tip.source.id) {
+      return Error(Code::kRetry, "the snapshot is of another replication history than the AOF");
+    }
+    KF_ASSIGN(rewrite, aof::Rewrite::Begin(shared_.store, {tip.epoch, *offset}));
+    return {};
+  };
+  const SyncAnswer& answer = handshake.answer();
+  if (answer.kind == SyncAnswer::Kind::kFullResync) KF_TRY(begin(answer.id, answer.offset));
+  SnapshotDecoder decoder;
+  const auto append = [&](std::string_view bytes) -> Status {
+    if (!rewrite) KF_TRY(begin(decoder.head().id, decoder.head().offset));
+    return rewrite->Append(bytes);
+  };
+  KF_TRY(connection.Receive(decoder, append));
+  return rewrite;
+}
+
+Status Rewriter::Join(net::Loop& loop, aof::Rewrite& rewrite) {
+  Offset received;
+  SteadyTime moved = SteadyNow();
+  for (;;) {
+    Status joined = rewrite.Join();
+    const Offset now = shared_.store.view().received;
+    if (std::exchange(received, now) != now) moved = SteadyNow();
+    const bool waits = joined.Is(Code::kRetry) || joined.Is(Code::kNoSpace);
+    const Millis patience = joined.Is(Code::kRetry) ? shared_.options.link.timeout : kSpaceWait;
+    if (!waits || Since(moved) > patience) return joined;
+    KF_TRY(loop.Sleep(kPollInterval));
+  }
+}
+
+Status Rewriter::StartAfresh(net::Loop& loop, Epoch epoch) {
+  resync_(epoch);
+  while (shared_.store.view().base != aof::BaseState::kComplete) {
+    if (const Board::Facts facts = shared_.board.Read(); facts.phase == Phase::kFailed) {
+      return facts.obstacle;
+    }
+    KF_TRY(loop.Sleep(kPollInterval));
+  }
+  return {};
+}
+
+}  // namespace keyferry::link

@@ -1,0 +1,144 @@
+#include "proxy/link/watch.h"
+
+#include "proxy/aof/writer.h"
+#include "proxy/base/log.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::link {
+namespace {
+
+using Facts = Board::Facts;
+
+// The interval bounds the error of a deadline that is converted long after its command ran.
+constexpr Millis kConversionInterval{10};
+constexpr Millis kLagInterval{100};
+constexpr resp::Version kFirstWithOffsets{2, 8};
+constexpr resp::Version kFirstWithAbsoluteExpiries{7, 0};
+constexpr Millis kFirstSampleWait = std::chrono::seconds(1);
+constexpr Millis kReconnectPause{250};
+constexpr size_t kMaxReplyBytes = 4 << 20;
+// Far enough for any clock, and near enough for microseconds to fit.
+constexpr int64_t kMaxUnixSeconds = int64_t{1} << 40;
+
+bool Refused(const net::Reply& reply) {
+  return reply.is_error() && !net::ServerError(reply.text).temporary();
+}
+
+}  // namespace
+
+Watch::Watch(const Shared& shared)
+    : shared_(shared), routine_("watch", [this](net::Loop& loop) { Run(loop); }) {}
+
+Status Watch::Follow(net::Loop& loop) {
+  const net::Notifier::Subscription subscription(served_changes_, loop);
+  const uint64_t request = ++requests_;
+  routine_.Restart();
+  const Status waited = loop.WaitUntil([&] { return served_ >= request; }, kFirstSampleWait);
+  return waited.Is(Code::kStopped) ? waited : Status();
+}
+
+void Watch::Run(net::Loop& loop) {
+  serving_ = requests_;
+  const auto address = shared_.board.Read().address;
+  if (!address) return;
+  do {
+    const Status ended = Attend(loop, *address);
+    if (ended.Is(Code::kStopped)) return;
+    shared_.gauge.LosePosition();
+    Report(ended);
+  } while (loop.Sleep(kReconnectPause).ok());
+}
+
+Status Watch::Attend(net::Loop& loop, const config::Address& address) {
+  KF_ASSIGN(const auto client, net::Client::Connect(loop, address));
+  client->set_reply_limit(kMaxReplyBytes);
+  Session session{*client};
+  KF_TRY(Introduce(session));
+  for (bool first = true;; first = false) {
+    const SteadyTime started = SteadyNow();
+    KF_TRY(Sample(session));
+    shared_.board.watch_heard = SteadyNow();
+    if (first) Report({});
+    KF_TRY(loop.Sleep(Until(started + session.interval)));
+  }
+}
+
+Status Watch::Introduce(Session& session) {
+  session.client.Queue({"INFO", "server"});
+  KF_ASSIGN(const net::Reply reply, session.client.Read());
+  shared_.board.watch_heard = SteadyNow();
+  if (reply.is_error() && !Refused(reply)) return net::ServerError(reply.text);
+  const resp::Info info(reply.text);
+  const resp::Version version = info.version();
+  shared_.board.Set(&Facts::version, version);
+  session.run_id = info.Text("run_id");
+  const bool converts = version >= kFirstWithOffsets && version < kFirstWithAbsoluteExpiries;
+  session.interval = converts ? kConversionInterval : kLagInterval;
+  return {};
+}
+
+Status Watch::Sample(Session& session) {
+  net::Client& client = session.client;
+  if (!session.has_info && !session.has_time) {
+    client.Queue({"PING"});  // Any answer shows that the source is there.
+    return client.Read().status();
+  }
+  // In this order, the time is never before the offset was reached.
+  if (session.has_info) client.Queue({"INFO", "replication"});
+  if (session.has_time) client.Queue({"TIME"});
+  const SteadyTime asked = SteadyNow();
+  net::Reply info;
+  if (session.has_info) {
+    KF_ASSIGN(info, client.Read());
+  }
+  if (session.has_time) {
+    KF_ASSIGN(const net::Reply time, client.Read());
+    TakeTime(session, time, asked);
+  }
+  return session.has_info ? TakePosition(session, info) : Status();
+}
+
+void Watch::TakeTime(Session& session, const net::Reply& reply, SteadyTime asked) {
+  const auto seconds = ParseInt<uint64_t>(reply[0].text);
+  const auto micros = ParseInt<uint32_t>(reply[1].text);
+  if (seconds && micros && *seconds < kMaxUnixSeconds) {
+    const auto unix_time = std::chrono::seconds(*seconds) + SourceClock::Micros(*micros);
+    shared_.gauge.ObserveTime(unix_time, asked, SteadyNow());
+  }
+  session.has_time = !Refused(reply);
+  if (!session.has_time && !std::exchange(warned_of_time_, true)) {
+    log::Warn("the source refuses TIME ({}); its clock is taken to be ours", Quote(reply.text));
+  }
+}
+
+Status Watch::TakePosition(Session& session, const net::Reply& reply) {
+  session.has_info = !Refused(reply);
+  if (!session.has_info && !std::exchange(warned_of_info_, true)) {
+    log::Warn("the source refuses INFO ({}); its offset and our lag are unknown",
+              Quote(reply.text));
+  }
+  Position position = PositionOf(resp::Info(reply.is_error() ? std::string_view() : reply.text));
+  if (position.history.id.empty()) position.history.id = session.run_id;
+  const Lineage lineage = shared_.gauge.lineage();
+  if (lineage.offsets == Lineage::Offsets::kNone && !position.offset) {
+    // Redis 2.6. Its stream ends where ours does for as long as the link keeps running dry.
+    const auto tip = shared_.store.writer().tip();
+    const bool drained = Since(shared_.board.link_drained) < std::chrono::seconds(1);
+    if (tip && tip->epoch == lineage.epoch && drained) position.offset = tip->offset;
+  }
+  shared_.gauge.ObservePosition(position);
+  if (lineage.offsets != Lineage::Offsets::kUnaligned || !position.offset ||
+      !IsOn(position, lineage.history)) {
+    return {};
+  }
+  if (!aligner_ || aligner_->epoch() != lineage.epoch) aligner_.emplace(shared_, lineage.epoch);
+  return aligner_->Step(session.client, *position.offset);
+}
+
+void Watch::Report(const Status& outcome) {
+  shared_.board.Set(&Facts::watch_trouble, outcome);
+  served_ = serving_;
+  served_changes_.Notify();
+}
+
+}  // namespace keyferry::link
