@@ -150,9 +150,10 @@ Problem ParseUrl(std::string_view text, Address& address) {
 
 bool LooksLikePath(std::string_view text) {
   static constexpr std::array kEndings = {".rdb", ".aof", ".manifest", ".gz"};
-  // A colon before any slash is a mistyped address, which must not be echoed as a missing file.
+  // A colon before any slash, or before an @, is a mistyped address, which must not be echoed as a
+  // missing file.
   if (text.find(':') < text.find('/')) return false;
-  if (text.find(':') < text.find('@') && text.find('@') != kNowhere) return false;
+  if (text.substr(0, text.rfind('@') + 1).find(':') != kNowhere) return false;
   return text == "-" || text.find('/') != kNowhere ||
          std::ranges::any_of(kEndings, [text](const char* end) { return text.ends_with(end); });
 }

@@ -13,6 +13,8 @@
 namespace keyferry::config {
 namespace {
 
+constexpr std::string_view kNoBreakSpace = "\u00a0";
+
 int LineOf(const YAML::Node& node) { return node.Mark().line + 1; }
 
 Problem At(const std::string& name, int line, const std::string& text) {
@@ -32,8 +34,8 @@ Problem AddValue(const YAML::Node& node, const std::string& prefix, YamlEntry& e
   if (plain && (text.starts_with("“") || text.starts_with("‘") || text.starts_with("„"))) {
     return {"the value is in curly quotes; use straight ones"};
   }
-  if (plain && (text.starts_with("\u00a0") || text.ends_with("\u00a0"))) {
-    return {"the value has a no-break space beside it; use a plain space"};
+  if (plain && text.find(kNoBreakSpace) != std::string::npos) {
+    return {"the value has a no-break space; use a plain one, or quotes to keep it"};
   }
   entry.values.push_back({prefix + text, LineOf(node)});
   return {};
@@ -80,6 +82,19 @@ std::string Explain(const YAML::Exception& error) {
       cause);
 }
 
+// Text copied from a web page fails, often some lines further on, for reasons that do not show.
+Problem FindPastedText(std::string_view text, const std::string& name, int last_line) {
+  for (int number = 1; number <= last_line && !text.empty(); ++number) {
+    const std::string_view line = text.substr(0, text.find('\n'));
+    text.remove_prefix(std::min(line.size() + 1, text.size()));
+    if (line.starts_with("```")) return At(name, number, "remove the lines of backticks");
+    if (line.find(kNoBreakSpace) < line.find_first_of("#\"'")) {
+      return At(name, number, "the line has a no-break space; use a plain one");
+    }
+  }
+  return {};
+}
+
 bool IsVariableName(std::string_view name) {
   return !name.empty() &&
          std::ranges::all_of(name, [](unsigned char c) { return std::isalnum(c) || c == '_'; });
@@ -109,7 +124,9 @@ Parsed<std::vector<YamlEntry>> ParseYaml(const std::string& text, const std::str
       if (Problem problem = AddEntries(document, name, entries)) return problem;
     }
   } catch (const YAML::Exception& error) {
-    return At(name, error.mark.line + 1, Explain(error));
+    const int line = error.mark.line + 1;
+    if (Problem pasted = FindPastedText(text, name, line)) return pasted;
+    return At(name, line, Explain(error));
   }
   return entries;
 }
