@@ -105,7 +105,7 @@ std::optional<Millis> Gauge::ClockSkew() const {
 
 WallTime Gauge::TimeAt(Offset offset) const {
   const std::lock_guard lock(mutex_);
-  if (lineage_.offsets != Offsets::kNone && latest_.history.id == lineage_.history.id) {
+  if (lineage_.offsets != Offsets::kNone && IsOn(latest_, lineage_.history)) {
     if (const auto time = timeline_.TimeBy(offset + lineage_.shift)) return *time;
   }
   return SourceNow(SteadyNow());

@@ -24,7 +24,10 @@ std::optional<Offset> ParseOffset(std::string_view text) {
 
 bool IsOn(const Position& position, const aof::Identity& ours) {
   const aof::Identity& theirs = position.history;
-  if (!position.offset || theirs.id.empty() || ours.id.empty()) return false;
+  if (!position.offset) return false;
+  // Some proxies keep the ids out of INFO. Then the address is all there is to go by.
+  if (theirs.id.empty()) return true;
+  if (ours.id.empty()) return false;
   return theirs.id == ours.id ||
          (theirs.previous_id == ours.id && *position.offset <= theirs.previous_end) ||
          (theirs.id == ours.previous_id && *position.offset <= ours.previous_end);
