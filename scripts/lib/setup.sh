@@ -14,10 +14,13 @@ packages() {
       build)
         echo g++ cmake ninja-build pkg-config libuv1-dev libhiredis-dev libyaml-cpp-dev \
           libspdlog-dev libfmt-dev libcli11-dev liblzf-dev nlohmann-json3-dev libisal-dev \
-          libssl-dev libxxhash-dev prometheus-cpp-dev
+          libssl-dev libxxhash-dev prometheus-cpp-dev libhttp-parser-dev
         ;;
       servers) echo redis-server python3 python3-redis python3-hiredis ;;
-      test) echo doctest-dev python3-pytest python3-pytest-xdist faketime openssl ;;
+      test)
+        echo doctest-dev python3-pytest python3-pytest-xdist faketime openssl redis-sentinel \
+          prometheus prometheus-redis-exporter chromium
+        ;;
       bench) echo openssl ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;
     esac
@@ -25,7 +28,7 @@ packages() {
 }
 
 # Packages that bring a network service, which nobody asked this machine to run.
-SERVICES=(redis-server prometheus)
+SERVICES=(redis-server redis-sentinel prometheus prometheus-redis-exporter)
 
 as_root() {
   if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi

@@ -1,5 +1,6 @@
 """Fixtures for the end-to-end tests. docs/testing.md shows how to use them."""
 
+import functools
 import os
 import zlib
 
@@ -7,7 +8,7 @@ import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Lab, Unsupported  # noqa: E402
+from harness import Lab, Load, Unsupported  # noqa: E402
 
 LOG_LINES_SHOWN = 40
 
@@ -35,6 +36,12 @@ def seed(request):
     value = int(os.environ.get("KEYFERRY_SEED", zlib.crc32(request.node.name.encode())))
     print(f"KEYFERRY_SEED={value}")
     return value
+
+
+@pytest.fixture
+def load(lab, seed):
+    """Makes a Load with the test's seed, of commands that the target's version knows."""
+    return functools.partial(Load, seed=seed, version=lab.version("target"))
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -40,9 +40,9 @@ def test_comparison_notices(lab, damage):
     lab.needs("source", *since)
     original, copy = lab.source(), lab.source()
     for server in (original, copy):
-        server.pipeline(line.split() for line in ["SET other v", *setup])
+        server.write("SET other v", *setup)
     assert_same(original, copy)
-    copy.call(*spoil.split())
+    copy.write(spoil)
     for by_digest in (None, False):
         assert any("b'k'" in line for line in differences(original, copy, by_digest=by_digest))
 

@@ -2,8 +2,14 @@
 
 from .client import Client, ReplyError, encode
 from .cluster import Cluster, key_slot
-from .compare import assert_same, differences, outlast_short_ttls
-from .contents import deadline, read_value
+from .compare import (
+    assert_in_sync,
+    assert_no_bookkeeping,
+    assert_same,
+    differences,
+    outlast_short_ttls,
+)
+from .contents import FIELD_HOLD_BIAS, HOLD_BIAS, deadline, read_value
 from .lab import Lab
 from .load import Load
 from .recorded import RecordedSource, Recording
@@ -14,6 +20,8 @@ from .sidecar import KEYFERRY, Result, Sidecar
 from .waiting import holds_for, wait_until
 
 __all__ = [
+    "FIELD_HOLD_BIAS",
+    "HOLD_BIAS",
     "KEYFERRY",
     "Client",
     "Cluster",
@@ -28,6 +36,8 @@ __all__ = [
     "Server",
     "Sidecar",
     "Unsupported",
+    "assert_in_sync",
+    "assert_no_bookkeeping",
     "assert_same",
     "deadline",
     "differences",

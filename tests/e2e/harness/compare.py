@@ -6,6 +6,7 @@ from typing import Any, Callable, Mapping, NamedTuple, Optional
 
 from . import contents
 from .server import Deployment, Server
+from .sidecar import Sidecar
 from .waiting import wait_until
 
 BOOKKEEPING = b"keyferry"
@@ -110,6 +111,21 @@ def assert_same(source: Deployment, target: Deployment, **options: Any) -> None:
         options["by_digest"] = False  # Values say more than digests do.
         shown = differences(source, target, **options) or found
         raise AssertionError(f"{len(found)} differences:\n" + "\n".join(shown[:DIFFERENCES_SHOWN]))
+
+
+def assert_in_sync(
+    sidecar: Sidecar, source: Deployment, target: Deployment, **options: Any
+) -> None:
+    """Holds keyferry to its word: once it says in-sync, the sides must be equal at once."""
+    sidecar.wait_in_sync()
+    assert_same(source, target, **options)
+
+
+def assert_no_bookkeeping(target: Deployment) -> None:
+    for server in target.masters():
+        names = [key for db in server.key_counts() for key in server.keys(db)]
+        left = [name for name in [*names, *server.libraries()] if BOOKKEEPING in name]
+        assert not left, f"{server.name} still holds {left}"
 
 
 def outlast_short_ttls(source: Deployment, within_ms: int = 60000) -> None:

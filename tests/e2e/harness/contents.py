@@ -9,6 +9,9 @@ from .server import Deployment, Server
 PIPELINE_KEYS = 5000
 NO_DEADLINE = -1
 NO_KEY = -2
+# What keyferry adds to a deadline that it holds.
+HOLD_BIAS = 2**62
+FIELD_HOLD_BIAS = 2**45
 
 
 def _each(server: Server, db: int, commands: Sequence[Command]) -> list[Any]:

@@ -92,6 +92,12 @@ class Lab:
     def source(self, **settings: Any) -> Server:
         return self.server("source", **settings)
 
+    def sync_only_source(self, **settings: Any) -> Server:
+        """A source that knows SYNC and not PSYNC."""
+        if self.version("source") >= (2, 8):
+            settings["rename_command"] = 'PSYNC ""'
+        return self.source(**settings)
+
     def target(self, **settings: Any) -> Server:
         return self.server("target", **settings)
 
@@ -166,6 +172,12 @@ class Lab:
 
     def migrate(self, source: Any, target: Any, *flags: Any, **options: Any) -> Sidecar:
         return self.start("migrate", source, target, *flags, **options)
+
+    def synced(self, source: Any, target: Any, *flags: Any, **options: Any) -> Sidecar:
+        """A migration that has reached in-sync."""
+        migration = self.migrate(source, target, *flags, **options)
+        migration.wait_in_sync()
+        return migration
 
     def proxy(self, source: Any, *flags: Any, **options: Any) -> Sidecar:
         return self.start("proxy", source, *flags, **options)

@@ -8,7 +8,7 @@ from typing import Any, Iterable, Iterator, Optional, Sequence
 
 from .client import Command, ReplyError, Unreachable
 from .cluster import Cluster, key_slot
-from .server import Deployment, Server
+from .server import Deployment, Server, Version
 from .waiting import wait_until
 from .writes import Writes
 
@@ -50,14 +50,14 @@ class Load:
         short_ttls: bool = False,
         one_slot: bool = False,
         failovers: bool = False,
-        like: Optional[Deployment] = None,
+        version: Optional[Version] = None,
     ) -> None:
-        """`like` limits the commands to those that another deployment, a target, also knows."""
+        """`version` limits the commands to those that an older target also knows."""
         self._where = where
         self._keys = keys
         self._dbs = list(dbs or ([0] if where.clustered else DATABASES))
         self._failovers = failovers or where.clustered
-        version = min(where.version, (like or where).version)
+        version = min(where.version, version or where.version)
         self._writes = Writes(seed, version, keys, one_slot or where.clustered, short_ttls)
         self.steps = 0  # Commands and transactions that the server has accepted.
 

@@ -9,7 +9,7 @@ from typing import Any, Iterable, Mapping, Optional, Protocol
 
 import redis
 
-from .client import Client, Command, ReplyError, Unreachable
+from .client import Client, Command, Unreachable
 from .ports import HOST, Port
 from .process import Process
 from .waiting import PATIENCE, wait_until
@@ -127,15 +127,23 @@ class Server(Process):
                     print(name, each, file=file)
         return [self.binary, str(self.dir / "server.conf")]
 
-    def wait_ready(self) -> None:
-        def ready() -> bool:
-            assert self.running, f"{self.name} did not start:\n{self.log()}"
-            try:
-                return not self.info().get("loading")
-            except Unreachable:
-                return False
+    def start_loading(self, seconds_per_key: float) -> None:
+        """Starts on the saved data, and returns while the server still answers -LOADING."""
+        self.needs(6, 2)
+        delay = int(seconds_per_key * 1e6)
+        self.start(False, key_load_delay=delay, loading_process_events_interval_bytes=1024)
+        wait_until(self._is_loading, f"{self.name} to start loading", interval=0.005)
 
-        wait_until(ready, f"{self.name} to start", interval=0.005)
+    def _is_loading(self) -> Optional[bool]:
+        """None while the server does not answer."""
+        assert self.running, f"{self.name} did not start:\n{self.log()}"
+        try:
+            return bool(self.info().get("loading"))
+        except Unreachable:
+            return None
+
+    def wait_ready(self) -> None:
+        wait_until(lambda: self._is_loading() is False, f"{self.name} to start", interval=0.005)
 
     def restart(self, **settings: Any) -> None:
         """Crashes and comes back with what it last saved."""
@@ -167,6 +175,10 @@ class Server(Process):
     def pipeline(self, commands: Iterable[Command], db: int = 0, check: bool = True) -> list[Any]:
         return self._shared(db).pipeline(commands, check)
 
+    def write(self, *lines: str, db: int = 0) -> None:
+        """Runs commands whose words are parted by spaces, such as "SET k v"."""
+        self.pipeline((line.split() for line in lines), db)
+
     def transaction(self, *commands: Command, db: int = 0) -> Any:
         return self._shared(db).transaction(*commands)
 
@@ -180,6 +192,10 @@ class Server(Process):
     def now_ms(self) -> int:
         seconds, micros = self.call("TIME")
         return int(seconds) * 1000 + int(micros) // 1000
+
+    def wait_past(self, time_ms: int) -> None:
+        """Waits until this server's clock has passed a deadline."""
+        wait_until(lambda: self.now_ms() > time_ms, f"the clock of {self.name}")
 
     def offset(self) -> int:
         return int(self.info("replication")["master_repl_offset"])
@@ -208,11 +224,11 @@ class Server(Process):
         return {each[1]: each[-1] for each in self.call("FUNCTION", "LIST", "WITHCODE")}
 
     def populate(self, count: int, prefix: str = "key", size: int = 64, db: int = 0) -> None:
-        """Makes strings named PREFIX:N, quickly. They do not enter the replication stream."""
-        try:
+        """Makes strings named PREFIX:N, quickly. They need not enter the replication stream."""
+        if self.version >= (4, 0):
             self.call("DEBUG", "POPULATE", count, prefix, size, db=db)
-        except ReplyError as error:
-            raise Unsupported(f"needs DEBUG POPULATE with a size: {error}") from None
+        else:
+            self.pipeline((["SET", f"{prefix}:{n}", b"v" * size] for n in range(count)), db)
 
     def follow(self, port: int, wait: bool = True) -> None:
         """Becomes a replica of whatever listens on `port`."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Callable, Mapping, Optional, Sequence
 
 from .process import Process
+from .server import Server
 from .waiting import PATIENCE, wait_until
 
 REPOSITORY = Path(__file__).resolve().parents[3]
@@ -128,6 +129,21 @@ class Sidecar(Process):
 
     def wait_log(self, text: str, timeout: float = PATIENCE) -> None:
         wait_until(lambda: text.lower() in self.log().lower(), f"{text!r} in the log", timeout)
+
+    def wait_received(self, source: Server) -> None:
+        """Waits until the AOF has all that the source has written so far."""
+        source.needs(2, 8)
+        offset = source.offset()
+        self.wait_status(
+            lambda status: any((s["received_offset"] or 0) >= offset for s in status["shards"]),
+            f"offset {offset} to be received",
+        )
+
+    def cut_over(self, *flags: Any) -> Result:
+        """A cutover that must succeed and end the process."""
+        result = self.run("cutover", "--yes", *flags).expect(0)
+        assert self.wait_exit() == 0
+        return result
 
     def in_sync_within(self, seconds: int) -> bool:
         wait = ["status", "--wait", "in-sync", "--timeout", seconds]
