@@ -5,6 +5,8 @@ set_source_files_properties(command_line.cc PROPERTIES
   COMPILE_DEFINITIONS KEYFERRY_VERSION="${PROJECT_VERSION}"
   COMPILE_OPTIONS -O0)  # It runs once, and optimising CLI11 triples the time to compile it.
 
+include(web/web.cmake)
+
 add_executable(keyferry main.cc)
 target_link_libraries(keyferry PRIVATE keyferry_cli)
 install(TARGETS keyferry)

@@ -9,12 +9,14 @@ Subcommand StatusCommand();
 Subcommand VerifyCommand();
 Subcommand CutoverCommand();
 Subcommand ReleaseCommand();
+Subcommand LagCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
   std::vector<Subcommand> all;
   all.push_back(StatusCommand());
   all.push_back(CutoverCommand());
+  all.push_back(LagCommand());
   all.push_back(RewriteCommand());
   return all;
 }

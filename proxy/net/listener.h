@@ -42,7 +42,8 @@ class Acceptor {
   struct Options {
     std::string name;  // Of the threads.
     size_t max_connections = 64;
-    std::string refusal;  // Sent to a connection beyond that, which is then closed.
+    std::string refusal;        // Sent to a connection beyond that, which is then closed.
+    bool evict_oldest = false;  // Makes room for it instead.
   };
   // The connection is closed when this returns, so it should end with Drain.
   using Handler = std::function<void(Stream&)>;

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "migrate/run/report.h"
+
+namespace keyferry::web {
+
+// In Prometheus's text format.
+std::string MetricsOf(const migrate::Report& report);
+
+}  // namespace keyferry::web

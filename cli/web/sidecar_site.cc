@@ -1,0 +1,126 @@
+#include "cli/web/sidecar_site.h"
+
+#include <algorithm>
+
+#include "cli/json.h"
+#include "cli/web/sidecar_metrics.h"
+
+namespace keyferry::web {
+namespace {
+
+using migrate::Report;
+using migrate::ShardReport;
+using migrate::State;
+
+constexpr Millis kHistoryPeriod = std::chrono::seconds(1);
+
+struct Work {
+  double bytes = 0;
+  double items = 0;
+};
+
+// 0 where a new full sync has set the count back.
+double Growth(uint64_t before, uint64_t after) {
+  return after > before ? static_cast<double>(after - before) : 0;
+}
+
+// What has reached the target, or for a proxy the disk, between two reports.
+Work WorkBetween(const Report& before, const Report& after) {
+  const bool proxy = after.target.empty();
+  const auto snapshot =
+      proxy ? &ShardReport::snapshot_received_bytes : &ShardReport::snapshot_loaded_bytes;
+  const auto offset = proxy ? &ShardReport::received_offset : &ShardReport::applied_offset;
+  Work work;
+  for (size_t i = 0; i < std::min(before.shards.size(), after.shards.size()); ++i) {
+    const ShardReport& from = before.shards[i];
+    const ShardReport& to = after.shards[i];
+    work.bytes += Growth(from.*snapshot, to.*snapshot);
+    const std::optional<Offset> first = from.*offset;
+    const std::optional<Offset> last = to.*offset;
+    if (first && last && from.full_syncs == to.full_syncs) {
+      work.bytes += Growth(first->value(), last->value());
+    }
+    work.items += Growth(from.snapshot_loaded_keys, to.snapshot_loaded_keys) +
+                  Growth(from.commands_applied, to.commands_applied);
+  }
+  return work;
+}
+
+CutoverAdvice AdviseInSync(const Report& report) {
+  if (!report.error.empty()) return {false, "Not safe to cut over: something is in the way."};
+  if (!report.lag) return {false, "Not safe to cut over: the lag is unknown."};
+  if (report.target_evictions.value_or(0) > 0) {
+    return {false, "Not safe to cut over: the target has evicted keys."};
+  }
+  if (!report.last_verify) return {true, "Safe to cut over: in sync. No verify has been run yet."};
+  if (!report.last_verify->equal) {
+    return {false, "Not safe to cut over: the last verify found differences."};
+  }
+  return {true, "Safe to cut over: in sync, and the last verify found no difference."};
+}
+
+}  // namespace
+
+CutoverAdvice AdviseOnCutover(const Report& report) {
+  if (report.target.empty()) return {false, "This is a proxy: there is no target to cut over to."};
+  switch (report.state) {
+    case State::kFailed:
+      return {false, "Not safe to cut over: the migration has failed."};
+    case State::kConnecting:
+      return {false, "Not safe to cut over: not connected."};
+    case State::kSnapshot:
+      return {false, "Not safe to cut over: the snapshot is still being copied."};
+    case State::kCatchingUp:
+      return {false, report.lag ? "Not safe to cut over: the target is still catching up."
+                                : "Not safe to cut over: the lag is unknown."};
+    case State::kInSync:
+      return AdviseInSync(report);
+    case State::kDone:
+      break;
+  }
+  return {true, "The migration is done."};
+}
+
+SidecarSite::SidecarSite(std::function<Report()> report)
+    : report_(std::move(report)),
+      recorder_("history", [this](net::Loop& loop) { RecordHistory(loop); }) {}
+
+void SidecarSite::RecordHistory(net::Loop& loop) {
+  Report before = report_();
+  for (SteadyTime then = SteadyNow(); loop.Sleep(kHistoryPeriod).ok();) {
+    Report after = report_();
+    const SteadyTime now = SteadyNow();
+    const double seconds = std::chrono::duration<double>(now - then).count();
+    const Work work = WorkBetween(before, after);
+    history_.Add(WallNow(), {after.lag, work.bytes / seconds, work.items / seconds});
+    before = std::move(after);
+    then = now;
+  }
+}
+
+Result<std::string> SidecarSite::StatusJson() { return cli::ReportToJson(report_()); }
+
+std::string SidecarSite::Metrics() { return MetricsOf(report_()); }
+
+Status SidecarSite::Health() {
+  const Report report = report_();
+  return report.state == State::kFailed ? Status(Code::kFailed, report.error).In("failed")
+                                        : Status();
+}
+
+Status SidecarSite::Readiness() {
+  const Report report = report_();
+  if (report.state >= State::kInSync) return {};
+  return Error(Code::kRetry, "{}{}{}", migrate::StateName(report.state),
+               report.error.empty() ? "" : ": ", report.error);
+}
+
+std::string SidecarSite::PageJson() {
+  const Report report = report_();
+  const CutoverAdvice advice = AdviseOnCutover(report);
+  return fmt::format(
+      R"({{"view":"sidecar","now_unix_ms":{},"cutover":{{"safe":{},"line":"{}"}},"status":{},"history":{}}})",
+      ToUnixMs(WallNow()), advice.safe, advice.line, cli::ReportToJson(report), history_.Json());
+}
+
+}  // namespace keyferry::web

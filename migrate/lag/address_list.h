@@ -1,0 +1,17 @@
+// Lists of servers as people keep them.
+#pragma once
+
+#include <string_view>
+#include <vector>
+
+#include "config/address.h"
+#include "proxy/base/status.h"
+
+namespace keyferry::lag {
+
+// `text` is decoded UTF-8. Addresses stand between line ends, blanks, commas or semicolons, with or
+// without quotes or a list's dashes, or as two columns of host and port under an optional header.
+// `#` starts a comment. Anything else is kUsage, naming the line but not its text.
+Result<std::vector<config::Address>> ParseAddressList(std::string_view text);
+
+}  // namespace keyferry::lag

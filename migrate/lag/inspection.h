@@ -1,0 +1,20 @@
+// Watches one master until each of its replicas can be judged.
+#pragma once
+
+#include "migrate/lag/judge.h"
+#include "proxy/net/client.h"
+
+namespace keyferry::lag {
+
+struct InspectOptions {
+  Limits limits;
+  Millis window = std::chrono::seconds(2);  // The longest that a master is watched.
+  Millis timeout = std::chrono::seconds(1);
+  bool probe = false;
+};
+
+// `info` is the whole INFO that `client`, connected to `master`, has just given.
+Result<MasterReport> Inspect(net::Client& client, const config::Address& master, resp::Info info,
+                             const InspectOptions& options, Timeline& timeline);
+
+}  // namespace keyferry::lag

@@ -1,0 +1,30 @@
+// One address of a survey: what is there, and which other servers it leads to.
+#pragma once
+
+#include <functional>
+
+#include "migrate/lag/inspection.h"
+
+namespace keyferry::lag {
+
+// A replica that its master cannot list, because it is not attached.
+struct Stray {
+  config::HostPort master;
+  ReplicaReport replica;
+};
+
+struct Visit {
+  config::Address address;
+  bool given = false;  // By the operator, rather than found.
+
+  // Nothing where the address only leads elsewhere, as a sentinel's does.
+  std::optional<MasterReport> report;
+  std::string run_id;
+  std::vector<Stray> strays;
+};
+
+// Fills in `visit`. Masters that it learns of go to `found` at once, before any watching.
+void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options, Timeline& timeline,
+              const std::function<void(const config::Address&)>& found);
+
+}  // namespace keyferry::lag
