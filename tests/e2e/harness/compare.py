@@ -136,9 +136,10 @@ def outlast_short_ttls(source: Deployment, within_ms: int = 60000) -> None:
 
     def settled(server: Server, db: int) -> bool:
         keys = server.keys(db)
-        states = _read_keys(server, db, keys, by_digest=False)
-        times = [state.deadline for state in states]
-        times += [t for s in states if s.type == "hash" for t in (s.beyond_value or {}).values()]
+        times = contents.deadlines(server, db, keys)
+        for key, kind in zip(keys, contents.types(server, db, keys)):
+            if kind == "hash":
+                times += (contents.beyond_value(server, db, key, kind) or {}).values()
         horizon = server.now_ms() + within_ms
         if any(0 <= time < horizon or time == contents.NO_KEY for time in times):
             return False

@@ -114,9 +114,17 @@ class Lab:
     def sentinel_group(
         self, side: str, replicas: int = 1, sentinels: int = 1, name: str = "main", **settings: Any
     ) -> SentinelGroup:
-        self.needs(side, 2, 8)
         master = self.server(side, **settings)
-        servers = [master, *(self.replica(master, **settings) for _ in range(replicas))]
+        others = [self.replica(master, **settings) for _ in range(replicas)]
+        return self.watch([master, *others], sentinels, name)
+
+    def watch(self, servers: list[Server], sentinels: int = 1, name: str = "main") -> SentinelGroup:
+        """Starts Sentinels for a master, given first, and its replicas.
+
+        A Sentinel looks for replicas when it starts, and after that only every ten seconds.
+        """
+        master = servers[0]
+        master.needs(2, 8)
         lines = [
             f"monitor {name} {HOST} {master.port} {sentinels // 2 + 1}",
             f"down-after-milliseconds {name} {SENTINEL_DOWN_AFTER_MS}",

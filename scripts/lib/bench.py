@@ -1,0 +1,119 @@
+"""Runs Redis's own replication and keyferry side by side, and checks that each copy is equal."""
+
+import argparse
+import json
+import os
+import shlex
+import statistics
+import subprocess
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Callable, Iterable, Optional
+
+from bench_cases import CASES, Case, Round, Run
+from harness.lab import server_binary
+
+COLUMNS = ["case", "native", "keyferry", "ratio", "goal"]
+COLUMNS += ["keyferry CPU s", "target CPU s", "peak MiB", "worst PING ms"]
+
+
+def parse_arguments() -> argparse.Namespace:
+    cases = [
+        f"  {n:<16} {c.about}{'' if c.by_default else ' (only if named)'}" for n, c in CASES.items()
+    ]
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench",
+        description=f"{__doc__}\nNeeds Redis 7.0 or later, and an otherwise idle machine.",
+        epilog="\n".join(["cases:", *cases]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="default: all")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
+    parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
+    parser.add_argument("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write every round there")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.cases if name not in CASES]:
+        parser.error(f"no case is called {unknown[0]}; there are {', '.join(CASES)}")
+    if arguments.scale <= 0 or arguments.rounds < 1:
+        parser.error("--scale and --rounds must be positive")
+    return arguments
+
+
+def describe_machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    model = next((line.split(":")[1].strip() for line in lines if "model name" in line), "CPU")
+    server = subprocess.check_output([server_binary("source"), "--version"], text=True)
+    return f"{len(os.sched_getaffinity(0))} cores of {model}; {server.split(' sha=')[0]}"
+
+
+def summary(
+    figures: Iterable[Optional[float]],
+    combine: Callable[[list[float]], float] = statistics.median,
+    form: str = "{:.2f}",
+) -> str:
+    known = [figure for figure in figures if figure is not None]
+    return form.format(combine(known)) if known else "-"
+
+
+def spread(figures: list[Optional[float]], unit: str) -> str:
+    """The median, then the range."""
+    if figures[0] is None:
+        return "-"
+    extremes = f" ({summary(figures, min)}-{summary(figures, max)})" if len(figures) > 1 else ""
+    return f"{summary(figures)} {unit}{extremes}"
+
+
+def row(name: str, case: Case, rounds: list[Round]) -> list[str]:
+    return [
+        name,
+        spread([each.native for each in rounds], case.unit),
+        spread([each.keyferry for each in rounds], case.unit),
+        summary((each.keyferry / each.native for each in rounds if each.native), form="{:.2f}x"),
+        case.goal or "-",
+        summary(each.keyferry_cpu_seconds for each in rounds),
+        summary(each.target_cpu_seconds for each in rounds),
+        summary((each.peak_rss_mib for each in rounds), max, "{:.0f}"),
+        summary((each.target_worst_ping_ms for each in rounds), max, "{:.0f}"),
+    ]
+
+
+def print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(COLUMNS, *rows)]
+    for cells in [COLUMNS, ["-" * width for width in widths], *rows]:
+        print("|", " | ".join(map(str.ljust, cells, widths)), "|")
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    run = Run(arguments.scale, arguments.rounds, shlex.split(arguments.flags))
+    results: dict[str, list[Round]] = {}
+    failed = []
+    for name in arguments.cases or [name for name, case in CASES.items() if case.by_default]:
+        try:
+            for result in CASES[name].measure(run):
+                results.setdefault(name, []).append(result)
+                print(*row(name, CASES[name], [result]), sep="  ", file=sys.stderr)
+        except AssertionError as error:
+            print(f"{name} failed: {error}", file=sys.stderr)
+            results.pop(name, None)
+            failed.append(name)
+
+    machine = describe_machine()
+    print(f"\n{machine}. Scale {run.scale:g}, rounds {run.rounds}.")
+    print("Medians, but the highest memory and PING. Each copy below was equal to its source.\n")
+    print_table([row(name, CASES[name], rounds) for name, rounds in results.items()])
+    if failed:
+        print(f"\nFailed: {', '.join(failed)}")
+    if arguments.json:
+        cases = {
+            n: {"unit": CASES[n].unit, "rounds": list(map(asdict, r))} for n, r in results.items()
+        }
+        report = {"machine": machine, **asdict(run), "cases": cases, "failed": failed}
+        arguments.json.write_text(json.dumps(report, indent=2) + "\n")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
