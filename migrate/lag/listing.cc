@@ -43,6 +43,8 @@ std::optional<Link> ParseLink(std::string_view line) {
     const std::string_view name = field.substr(0, equals);
     const std::string_view value = field.substr(equals + 1);
     if (name == "flags") replica = value.find('S') != std::string_view::npos;
+    if (name == "id") link.id = Figure(value).value_or(0);
+    if (name == "fd") link.fd = Figure(value).value_or(0);
     if (name == "addr") link.from = ParseNode(value).value_or(config::HostPort{});
     if (name == "laddr") link.to = ParseNode(value);
     if (name == "cmd") link.last_command = value;
@@ -92,6 +94,8 @@ void AttachLinks(std::string_view client_list, std::vector<Listed>& replicas) {
   }
   // A replica came or went between the two commands, so the order proves nothing.
   if (links.size() != replicas.size()) return;
+  // The server rotates its list of clients ten times a second. Ids, from 2.8.12, only ever rise.
+  std::ranges::sort(links, {}, [](const Link& link) { return std::pair(link.id, link.fd); });
   for (Listed& replica : replicas) {
     const auto best =
         std::ranges::max_element(links, {}, [&](const Link& link) { return Fit(replica, link); });

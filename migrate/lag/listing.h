@@ -15,6 +15,8 @@ inline constexpr size_t kMaxReplicas = 1000;
 
 // A replica's connection.
 struct Link {
+  int64_t id = 0;
+  int64_t fd = 0;
   config::HostPort from;
   std::optional<config::HostPort> to;  // From Redis 6.2.
   std::string last_command;
@@ -44,7 +46,7 @@ std::optional<config::HostPort> ParseNode(std::string_view text);
 
 std::vector<Listed> ListReplicas(const resp::Info& info);
 // Gives each replica its line of `client_list`. The two share no id, so they are paired by IP
-// address, by whether they acknowledge, and then in order.
+// address, by whether they acknowledge, and then in the order of their arrival.
 void AttachLinks(std::string_view client_list, std::vector<Listed>& replicas);
 
 }  // namespace keyferry::lag

@@ -1,4 +1,4 @@
-// Bytes received and not yet consumed. For proxy/net alone.
+// Bytes received and not yet consumed.
 #pragma once
 
 #include <algorithm>

@@ -57,16 +57,17 @@ TEST_CASE("a timeline measures what it saw, and only extends a steady rate") {
   CHECK(timeline.SeenBeyond(Offset(0), kStart + 900s) == 0ms);
 }
 
-TEST_CASE("links are paired with replicas by address, then by whether they acknowledge") {
+TEST_CASE("links are paired with replicas by address, acknowledgement and age") {
   std::vector<Listed> replicas =
       ListReplicas(resp::Info("slave0:ip=10.0.0.2,port=2,state=online,offset=9,lag=0\r\n"
                               "slave1:ip=10.0.0.2,port=1,state=online,offset=0,lag=38392\r\n"
-                              "slave2:10.0.0.1,3,online\r\n"));
+                              "slave2:10.0.0.1,3,online\r\nslave3:10.0.0.1,4,online\r\n"));
   AttachLinks(
-      "addr=10.0.0.1:13 flags=S cmd=sync\naddr=10.0.0.2:10 flags=N cmd=get\n"
+      "id=9 addr=10.0.0.1:14 flags=S cmd=sync\n"
+      "id=8 addr=10.0.0.1:13 flags=S cmd=sync\naddr=10.0.0.2:10 flags=N cmd=get\n"
       "addr=10.0.0.2:11 flags=S cmd=sync\naddr=10.0.0.2:12 flags=S cmd=replconf\n",
       replicas);
-  REQUIRE(replicas.size() == 3);
+  REQUIRE(replicas.size() == 4);
   for (const Listed& replica : replicas) {
     CHECK(replica.link.value_or(Link{}).from.port == replica.address.port + 10);
   }
