@@ -33,7 +33,7 @@ class Waiter {
 
   Status Wait() {
     while (true) {
-      const Status status = Attempt();
+      Status status = Attempt();
       if (!status.Is(Code::kRetry)) return status;
       if (Until(end_) <= Millis(0)) return status.As(Code::kTimeout);
       if (!told_ && Since(start_) > kStartAllowance) {

@@ -56,7 +56,7 @@ std::string ExampleTable(const std::vector<Difference>& examples, uint64_t total
     rows.push_back({std::to_string(example.db), std::string(KindName(example.kind)),
                     Quote(example.key), example.detail + (example.repaired ? " (repaired)" : "")});
   }
-  const std::string table = FormatTable(rows, "rlll");
+  std::string table = FormatTable(rows, "rlll");
   if (total <= examples.size()) return table;
   return fmt::format("{}and {} more; --report FILE or --json lists them all\n", table,
                      FormatCount(total - examples.size()));
