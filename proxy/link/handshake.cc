@@ -17,7 +17,8 @@ constexpr size_t kMaxInfoBytes = 4 << 20;
 constexpr resp::Version kFirstWithAcks{2, 8};
 
 Status Unexpected(std::string_view bytes) {
-  return Error(Code::kDamaged, "it does not answer as a Redis server does: {}", Quote(bytes));
+  return Error(Code::kDamaged, "it does not answer as a Redis server does: {}",
+               Quote(bytes.substr(0, bytes.find('\r'))));
 }
 
 bool WantsLogin(std::string_view error) {
@@ -69,7 +70,10 @@ void Handshake::Enter(Step step) {
     case Step::kCapaPsync2:
       return send({"REPLCONF", "capa", "psync2"});
     case Step::kRdbOnly:
-      return request_.snapshot_only ? send({"REPLCONF", "rdb-only", "1"}) : Enter(Step::kPsync);
+      return request_.snapshot_only ? send({"REPLCONF", "rdb-only", "1"}) : Advance();
+    case Step::kEarlyInfo:
+      // Redis tells PSYNC from SYNC by the name it was called by, so a renamed one may act as SYNC.
+      return EqualsIgnoreCase(request_.psync_command, "psync") ? Advance() : send({"INFO"});
     case Step::kPsync:
       if (request_.id.empty()) return send({request_.psync_command, "?", "-1"});
       return send(
@@ -97,11 +101,12 @@ Result<size_t> Handshake::Feed(std::string_view input) {
 Result<size_t> Handshake::TakeReply(std::string_view input) {
   const char mark = input[0];
   if (mark == '\n') return 1;  // The source keeps us waiting for its fork.
-  if (mark == '$' && step_ == Step::kSync) {
+  if (mark == '$' && asked_to_sync()) {
     Enter(Step::kDone);
     return 0;
   }
-  if (mark != '+' && mark != '-' && (mark != '$' || step_ != Step::kInfo)) return Unexpected(input);
+  const bool info_is_due = step_ == Step::kInfo || step_ == Step::kEarlyInfo;
+  if (mark != '+' && mark != '-' && !(mark == '$' && info_is_due)) return Unexpected(input);
   KF_ASSIGN(const auto line, ReplyLine(input));
   if (!line) return 0;
   if (mark == '$') return TakeInfo(input, *line);
@@ -120,7 +125,7 @@ Result<size_t> Handshake::TakeInfo(std::string_view input, std::string_view head
   answer_.id = position.history.id;
   answer_.offset = position.offset;
   if (!info.Text("redis_version").empty()) answer_.takes_acks = info.version() >= kFirstWithAcks;
-  Enter(Step::kSync);
+  Advance();
   return start + *length + 2;
 }
 
@@ -136,19 +141,16 @@ Status Handshake::OnError(std::string_view error) {
                  "that PSYNC has there",
                  Printable(request_.psync_command), answer_.psync_refusal, Quote(error));
   }
-  if (step_ == Step::kPsync) {
-    answer_ = {
-        .kind = SyncAnswer::Kind::kSync, .takes_acks = knows_capa_, .psync_refusal = Quote(error)};
-  }
-  Enter(static_cast<Step>(static_cast<int>(step_) + 1));
+  if (step_ == Step::kPsync) answer_.psync_refusal = Quote(error);
+  Advance();
   return {};
 }
 
 Status Handshake::OnStatus(std::string_view text) {
   if (step_ == Step::kPsync) return OnPsyncAccepted(text);
   if (step_ == Step::kSync) return Unexpected(text);
-  if (step_ == Step::kCapaEof) knows_capa_ = true;
-  Enter(static_cast<Step>(static_cast<int>(step_) + 1));
+  if (step_ == Step::kCapaEof) answer_.takes_acks = true;  // Redis 2.6 does not know it.
+  Advance();
   return {};
 }
 
@@ -156,7 +158,7 @@ Status Handshake::OnPsyncAccepted(std::string_view text) {
   const auto words = Split(text, ' ');
   if (words.size() > 1 && !aof::IsReplicationId(words[1])) return Unexpected(text);
   if (words[0] == "CONTINUE" && !request_.id.empty()) {
-    answer_.id = words.size() > 1 ? words[1] : request_.id;
+    answer_ = {SyncAnswer::Kind::kContinue, std::string(words.size() > 1 ? words[1] : request_.id)};
   } else if (words[0] == "FULLRESYNC" && words.size() > 2 && ParseOffset(words[2])) {
     answer_ = {SyncAnswer::Kind::kFullResync, std::string(words[1]), ParseOffset(words[2])};
   } else {

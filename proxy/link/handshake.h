@@ -27,7 +27,7 @@ struct SyncAnswer {
   // The snapshot's. For kSync it is the source's offset just before, if it has and tells one.
   std::optional<Offset> offset;
   bool takes_acks = true;     // Redis 2.6 would answer them inside the stream.
-  std::string psync_refusal;  // Why it came to kSync.
+  std::string psync_refusal;  // The error that led to kSync, if there was one.
 };
 
 class Handshake {
@@ -49,9 +49,21 @@ class Handshake {
   [[nodiscard]] const SyncAnswer& answer() const { return answer_; }
 
  private:
-  enum class Step { kPing, kPort, kCapaEof, kCapaPsync2, kRdbOnly, kPsync, kInfo, kSync, kDone };
+  enum class Step {
+    kPing,
+    kPort,
+    kCapaEof,
+    kCapaPsync2,
+    kRdbOnly,
+    kEarlyInfo,
+    kPsync,
+    kInfo,
+    kSync,
+    kDone
+  };
 
   void Enter(Step step);
+  void Advance() { Enter(static_cast<Step>(static_cast<int>(step_) + 1)); }
   Result<size_t> TakeReply(std::string_view input);
   Result<size_t> TakeInfo(std::string_view input, std::string_view header);
   Status OnError(std::string_view error);
@@ -59,11 +71,10 @@ class Handshake {
   Status OnPsyncAccepted(std::string_view text);
 
   SyncRequest request_;
-  SyncAnswer answer_;
+  SyncAnswer answer_{.kind = SyncAnswer::Kind::kSync, .takes_acks = false};
   Step step_ = Step::kPing;
   std::string output_;
   bool answered_ = false;
-  bool knows_capa_ = false;
 };
 
 // The line that `input` starts with, less its CRLF; nothing until it is whole.

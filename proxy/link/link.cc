@@ -125,10 +125,12 @@ Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Ti
   const SyncAnswer& answer = handshake.answer();
   const Facts facts = shared_.board.Read();
   if (answer.kind == Kind::kSync) {
+    const std::string& refusal = answer.psync_refusal;
     log::Warn(
-        "source {} refuses {} ({}); using SYNC, which cannot resume: each cut of the link or "
+        "source {} answers {} {}; using SYNC, which cannot resume: each cut of the link or "
         "restart will cost a full sync",
-        facts.source, shared_.options.link.psync_command, answer.psync_refusal);
+        facts.source, shared_.options.link.psync_command,
+        refusal.empty() ? "as if it were SYNC" : "with " + refusal);
   } else if (answer.kind == Kind::kFullResync && tip) {
     log::Warn("source {} cannot continue from offset {}; taking a full sync", facts.source,
               tip->offset.value());

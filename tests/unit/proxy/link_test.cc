@@ -81,12 +81,19 @@ Played PlayStream(const std::string& stream) {
 
 TEST_CASE("the handshake asks for the byte after the last, under the name it was given") {
   const Played played =
-      Play(kGreeted + "\n\n+CONTINUE " + kIdB + "\r\n", {"xpsync", 7, kIdA, kStart});
+      Play(kGreeted + Bulk("") + "\n\n+CONTINUE " + kIdB + "\r\n", {"xpsync", 7, kIdA, kStart});
   CHECK(played.sent == Command({"PING"}) + Command({"REPLCONF", "listening-port", "7"}) +
                            Command({"REPLCONF", "capa", "eof"}) +
-                           Command({"REPLCONF", "capa", "psync2"}) +
+                           Command({"REPLCONF", "capa", "psync2"}) + Command({"INFO"}) +
                            Command({"xpsync", kIdA, "1001"}));
   CHECK(played.handshake.answer().id == kIdB);
+}
+
+TEST_CASE("a renamed PSYNC that acts as SYNC is taken as one") {
+  const Played played = Play(kGreeted + Bulk("master_repl_offset:42") + "\n$", {"xpsync"});
+  CHECK(played.handshake.done());
+  CHECK(played.handshake.answer().kind == Kind::kSync);
+  CHECK(played.handshake.answer().offset == Offset(42));
 }
 
 TEST_CASE("a temporary answer never leads to SYNC") {
