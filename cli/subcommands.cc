@@ -10,6 +10,9 @@ Subcommand VerifyCommand();
 Subcommand CutoverCommand();
 Subcommand ReleaseCommand();
 Subcommand LagCommand();
+Subcommand AofCheckCommand();
+Subcommand AofInfoCommand();
+Subcommand AofFreshestCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
@@ -17,6 +20,9 @@ std::vector<Subcommand> Subcommands() {
   all.push_back(StatusCommand());
   all.push_back(CutoverCommand());
   all.push_back(LagCommand());
+  all.push_back(AofCheckCommand());
+  all.push_back(AofInfoCommand());
+  all.push_back(AofFreshestCommand());
   all.push_back(RewriteCommand());
   return all;
 }
