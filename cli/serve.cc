@@ -5,6 +5,7 @@
 #include "cli/data_folder.h"
 #include "cli/json.h"
 #include "cli/progress.h"
+#include "cli/web/ports.h"
 #include "migrate/run/sidecar.h"
 #include "proxy/base/log.h"
 
@@ -101,6 +102,7 @@ Report ClosingReport(const Sidecar& sidecar, const Status& ending) {
 }
 
 Status RunSidecar(const Invocation& invocation, Sidecar& sidecar) {
+  KF_ASSIGN(const Ports ports, Ports::Open(invocation.options, sidecar));
   const net::Worker display("progress", [&](net::Loop& loop) { ShowProgress(loop, sidecar); });
   const Status ending = sidecar.Run(invocation.loop);
   return ending.Is(Code::kStopped) ? Status() : ending;

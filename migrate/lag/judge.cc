@@ -123,6 +123,16 @@ Judgement Case::FromAcks(Offset acked, Offset master) const {
     return judgement;
   }
 
+  // Its own word is newer than its ACK, which for two seconds after a diskless sync can be 0.
+  if (!testimony_.progress.empty()) {
+    const Progress& told = testimony_.progress.back();
+    const Offset own(told.taken);
+    if (own > acked && own <= master && last_.time - told.time < kPatience / 2) {
+      return Weigh(std::max<int64_t>(0, told.master - own), timeline_.AgeOf(own, told.time),
+                   "its own offset is ahead of its last ACK");
+    }
+  }
+
   // The last look before this ACK came: an ACK tells where the replica was then, not now.
   const auto before = std::find_if(sightings_.rbegin(), sightings_.rend(),
                                    [&](const Sighting& s) { return s.listed.offset != acked; });
@@ -134,6 +144,7 @@ Judgement Case::FromAcks(Offset acked, Offset master) const {
         Rule(Verdict::kStalled,
              HeardAgain() ? "its ACKs are fresh, but their offset stands still behind the master's"
                           : "it has stopped acknowledging, and the master has moved on");
+    if (acked == Offset(0)) judgement.report.evidence += "; it may still be loading its snapshot";
     judgement.report.lag_bytes = master - acked;
     judgement.report.lag = timeline_.AgeOf(acked, last_.time);
     return judgement;

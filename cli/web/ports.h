@@ -1,0 +1,23 @@
+// The ports of a running sidecar: --http and --listen.
+#pragma once
+
+#include <memory>
+
+#include "cli/web/sidecar_site.h"
+#include "migrate/run/sidecar.h"
+#include "proxy/serve/server.h"
+
+namespace keyferry::cli {
+
+// Open for as long as it lives, which is less long than the sidecar.
+class Ports {
+ public:
+  static Result<Ports> Open(const config::Options& options, const migrate::Sidecar& sidecar);
+
+ private:
+  std::unique_ptr<serve::Server> replicas_;
+  std::unique_ptr<web::SidecarSite> site_;
+  std::unique_ptr<web::Server> http_;
+};
+
+}  // namespace keyferry::cli

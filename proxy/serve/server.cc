@@ -1,0 +1,78 @@
+#include "proxy/serve/server.h"
+
+#include <map>
+#include <set>
+
+#include "proxy/base/log.h"
+#include "proxy/net/tls.h"
+#include "proxy/serve/session.h"
+
+namespace keyferry::serve {
+namespace {
+
+constexpr Millis kWatchPeriod{100};
+
+struct Port {
+  Port(const config::ListenOptions& options, std::unique_ptr<net::Listener> listener)
+      : shard(options, listener->address().port),
+        acceptor(
+            std::move(listener),
+            {"serve", Server::kMaxConnectionsPerPort, "-ERR max number of clients reached\r\n"},
+            [this](net::Stream& stream) { Converse(shard, stream); }) {
+    log::Info("serving replicas on {}", acceptor.address().ToString());
+  }
+
+  Shard shard;
+  net::Acceptor acceptor;
+};
+
+Result<std::unique_ptr<net::Listener>> ListenAbove(const config::HostPort& first, size_t shard) {
+  if (first.port + shard > UINT16_MAX) return Status(Code::kFailed, "the ports end at 65535");
+  return net::Listener::OnTcp({first.host, static_cast<uint16_t>(first.port + shard)});
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Server>> Server::Open(const config::ListenOptions& options, Feeds feeds) {
+  if (options.tls.enabled) KF_TRY(net::TlsSession::ForServer(options.tls));
+  KF_ASSIGN(auto first, net::Listener::OnTcp(options.address.value_or(config::HostPort{})));
+  if (!first->local_only() && options.password.empty()) {
+    return Error(Code::kUsage, "{} would hand the whole data set to anyone; give it a password",
+                 first->address().ToString());
+  }
+  return std::unique_ptr<Server>(new Server(options, std::move(feeds), std::move(first)));
+}
+
+Server::Server(config::ListenOptions options, Feeds feeds, std::unique_ptr<net::Listener> first)
+    : options_(std::move(options)),
+      feeds_(std::move(feeds)),
+      first_(std::move(first)),
+      worker_("serve-ports", [this](net::Loop& loop) { Run(loop); }) {}
+
+void Server::Run(net::Loop& loop) {
+  const config::HostPort first = first_->address();
+  std::map<size_t, Port> ports;
+  std::set<size_t> warned;
+  ports.try_emplace(0, options_, std::move(first_));
+  do {
+    const std::vector<link::Feed*> feeds = feeds_();
+    for (size_t i = 0; i < feeds.size(); ++i) {
+      if (feeds[i] == nullptr) continue;
+      if (!ports.contains(i)) {
+        auto listener = ListenAbove(first, i);
+        if (!listener.ok()) {
+          if (warned.insert(i).second) {
+            log::Warn("shard {} serves no replicas for now: {}", i, listener.status().message());
+          }
+          continue;
+        }
+        ports.try_emplace(i, options_, std::move(*listener));
+      }
+      Shard& shard = ports.at(i).shard;
+      shard.feed = feeds[i];
+      shard.Observe();
+    }
+  } while (loop.Sleep(kWatchPeriod).ok());
+}
+
+}  // namespace keyferry::serve
