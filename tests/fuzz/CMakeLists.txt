@@ -1,0 +1,33 @@
+# A project of its own, built by ./run: it needs clang, and compiles only the parsers.
+cmake_minimum_required(VERSION 3.22)
+project(keyferry_fuzz LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_EXTENSIONS OFF)
+get_filename_component(ROOT ../.. ABSOLUTE)
+find_package(fmt REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(LIBS REQUIRED IMPORTED_TARGET liblzf libisal)
+
+add_compile_options(-O1 -gline-tables-only -D_GLIBCXX_ASSERTIONS -fno-sanitize-recover=all
+                    -fsanitize=fuzzer-no-link,address,undefined)
+add_link_options(-fsanitize=fuzzer,address,undefined)
+
+file(GLOB rdb CONFIGURE_DEPENDS ${ROOT}/proxy/rdb/*.cc)
+add_library(parsers STATIC ${rdb}
+  ${ROOT}/proxy/aof/ledger.cc
+  ${ROOT}/proxy/aof/manifest.cc
+  ${ROOT}/proxy/base/status.cc
+  ${ROOT}/proxy/base/text.cc
+  ${ROOT}/proxy/inspect/analysis.cc
+  ${ROOT}/proxy/resp/command.cc
+  ${ROOT}/proxy/resp/info.cc)
+target_include_directories(parsers PUBLIC ${ROOT})
+target_link_libraries(parsers PUBLIC fmt::fmt PkgConfig::LIBS)
+
+file(GLOB targets CONFIGURE_DEPENDS *_fuzz.cc)
+foreach(source ${targets})
+  get_filename_component(name ${source} NAME_WE)
+  add_executable(${name} ${source})
+  target_link_libraries(${name} PRIVATE parsers)
+endforeach()
