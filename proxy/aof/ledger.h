@@ -23,7 +23,7 @@ struct Mark {
   Offset served;  // The offset that downstream replicas know this point by.
   uint64_t position = 0;
   Db db = 0;
-  WallTime source_time;  // The source had written this much by then.
+  WallTime source_time;  // About when the source had written this much.
   uint64_t crc = 0;      // Of the file up to `position`.
 };
 

@@ -14,8 +14,6 @@ namespace {
 
 constexpr uint64_t kCopyBytes = 256 << 10;
 
-Status Overtaken() { return {Code::kGone, "a new full sync began during the rewrite"}; }
-
 // The first segment that ends after `offset`, or the last one.
 auto SegmentAfter(auto& segments, Offset offset) {
   return std::find_if(segments.begin(), segments.end() - 1,
@@ -29,13 +27,13 @@ bool Rewrite::Wanted(const Store& store) {
   return WantsRewrite(*store.catalog_);
 }
 
-Result<std::unique_ptr<Rewrite>> Rewrite::Begin(Store& store, StreamPoint at) {
+Result<std::unique_ptr<Rewrite>> Rewrite::Begin(Store& store, std::string_view id, StreamPoint at) {
   Catalog& catalog = *store.catalog_;
-  std::unique_ptr<Rewrite> rewrite(new Rewrite(store, at));
+  std::unique_ptr<Rewrite> rewrite(new Rewrite(store, id, at));
   {
     const std::lock_guard lock(catalog.mutex);
     const History* history = catalog.Readable();
-    if (history == nullptr || history->epoch != at.epoch) return Overtaken();
+    KF_TRY(rewrite->CheckSame(history));
     if (at.offset < std::max(history->base.offset, history->segments.front().start.offset)) {
       return Error(Code::kGone, "the snapshot is older than the AOF");
     }
@@ -57,6 +55,15 @@ Rewrite::~Rewrite() {
   catalog_.rewrite_bytes = 0;
 }
 
+Status Rewrite::CheckSame(const History* history) const {
+  if (history == nullptr || history->epoch != at_.epoch) {
+    return Error(Code::kGone, "a new full sync began during the rewrite");
+  }
+  // After a failover the stream may reach the same offset with other writes.
+  if (history->source.id == id_) return {};
+  return Error(Code::kGone, "the snapshot is of another replication history than the AOF");
+}
+
 std::string Rewrite::TemporaryPath(std::string_view name) const {
   return catalog_.layout.InAof(std::string(kTemporaryPrefix).append(name));
 }
@@ -64,7 +71,7 @@ std::string Rewrite::TemporaryPath(std::string_view name) const {
 Status Rewrite::Append(std::string_view bytes) {
   {
     const std::lock_guard lock(catalog_.mutex);
-    if (catalog_.open_epoch != at_.epoch) return Overtaken();
+    KF_TRY(CheckSame(catalog_.Readable()));
     KF_TRY(CheckRoom(catalog_, Use::kBase, bytes.size()));
   }
   KF_TRY(file_->WriteAt(base_.bytes, bytes));
@@ -103,7 +110,7 @@ Result<Segment> Rewrite::FindSegment() {
   const std::lock_guard lock(catalog_.mutex);
   catalog_.rewrite_bytes = kMaxOffset;  // What the base has left of its room is the stream's now.
   const History* history = catalog_.Readable();
-  if (history == nullptr || history->epoch != at_.epoch) return Overtaken();
+  KF_TRY(CheckSame(history));
   const auto segment = SegmentAfter(history->segments, at_.offset);
   const bool settled =
       segment->start.offset == at_.offset || segment + 1 != history->segments.end();
@@ -138,7 +145,7 @@ Result<Segment> Rewrite::CopyRest(const Segment& segment, const Mark& cut) {
 Status Rewrite::Install(const Mark& cut, const std::optional<Segment>& joint) {
   const std::lock_guard lock(catalog_.mutex);
   History* history = catalog_.Live();
-  if (history == nullptr || history->epoch != at_.epoch) return Overtaken();
+  KF_TRY(CheckSame(history));
   if (joint) {
     // The old file stays for readers before the cut; marks after it have the old positions.
     const auto old = SegmentAfter(history->segments, at_.offset);

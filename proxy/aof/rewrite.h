@@ -14,8 +14,8 @@ class Rewrite {
  public:
   // Whether the store's policy on space asks for one.
   static bool Wanted(const Store& store);
-  // `at` is the snapshot's offset, which the stream may or may not have reached.
-  static Result<std::unique_ptr<Rewrite>> Begin(Store& store, StreamPoint at);
+  // The snapshot is of the history `id`, at an offset that the stream may not have reached yet.
+  static Result<std::unique_ptr<Rewrite>> Begin(Store& store, std::string_view id, StreamPoint at);
   ~Rewrite();
   Rewrite(const Rewrite&) = delete;
   Rewrite& operator=(const Rewrite&) = delete;
@@ -26,8 +26,11 @@ class Rewrite {
   Status Join();
 
  private:
-  Rewrite(Store& store, StreamPoint at) : store_(store), catalog_(*store.catalog_), at_(at) {}
+  Rewrite(Store& store, std::string_view id, StreamPoint at)
+      : store_(store), catalog_(*store.catalog_), id_(id), at_(at) {}
 
+  // kGone unless `history` is still the one that the snapshot is of.
+  Status CheckSame(const History* history) const;
   [[nodiscard]] std::string TemporaryPath(std::string_view name) const;
   // The file that holds the snapshot's offset, once nothing more will be written to it.
   Result<Segment> FindSegment();
@@ -37,6 +40,7 @@ class Rewrite {
 
   Store& store_;
   Catalog& catalog_;
+  std::string id_;
   StreamPoint at_;
   Base base_;
   std::unique_ptr<io::File> file_;

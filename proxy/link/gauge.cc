@@ -51,10 +51,16 @@ void Gauge::ObservePosition(const Position& position) {
   if (!latest_.offset) {
     RecallPast(position, now);
   } else if (position.history.id != latest_.history.id) {
-    const bool continues = position.history.previous_id == latest_.history.id;
-    continues ? timeline_.ForgetAfter(position.history.previous_end) : timeline_.Clear();
+    if (position.history.previous_id == latest_.history.id) {
+      timeline_.ForgetAfter(position.history.previous_end);
+    } else {
+      // A first replica changes the id, so a snapshot may be from just before this sample.
+      timeline_.Clear();
+      timeline_.Add(Offset(), SourceNow(now), now);
+    }
   }
-  timeline_.Add(*position.offset, SourceNow(now), now);
+  const Millis gap = latest_at_ ? Since(*latest_at_) : Millis(0);
+  timeline_.Add(*position.offset, SourceNow(now) - std::min(gap / 2, kMostBackdating), now);
   latest_ = position;
   latest_at_ = now;
 }

@@ -30,6 +30,10 @@ struct Lineage {
 
 class Gauge {
  public:
+  // A write is dated midway between the samples round it, but no more than this before the later.
+  // So a long gap errs on the late side, where no key is lost.
+  static constexpr Millis kMostBackdating{15};
+
   // `past` is where the source stood before this process started.
   Gauge(Lineage lineage, std::vector<aof::Mark> past);
 
@@ -47,7 +51,7 @@ class Gauge {
   [[nodiscard]] std::optional<Offset> SourceOffset() const;
   [[nodiscard]] std::optional<Millis> AgeOf(Offset offset) const;
   [[nodiscard]] std::optional<Millis> ClockSkew() const;
-  // The source's time when it wrote up to `offset`, or a little after.
+  // The source's time when it wrote up to `offset`.
   [[nodiscard]] WallTime TimeAt(Offset offset) const;
   // kRetry if it is of another history.
   Result<StreamPoint> Translate(const Position& position) const;

@@ -19,6 +19,8 @@ constexpr Millis kLongestPause = std::chrono::seconds(1);
 // Long: each attempt costs the source a fork.
 constexpr Millis kFirstFullSyncPause{500};
 constexpr Millis kLongestFullSyncPause = std::chrono::seconds(60);
+// The source may cut a full sync that we see to its end, out of the sockets' buffers.
+constexpr Millis kFullSyncSettlesAfter = std::chrono::seconds(2);
 // An attempt that lasted this long was no failure.
 constexpr Millis kSteadyAfter = std::chrono::seconds(1);
 // A source that has never answered is then taken to be a wrong address.
@@ -37,7 +39,8 @@ Link::Link(const Shared& shared, Watch& watch)
 void Link::Run(net::Loop& loop) {
   for (;;) {
     const SteadyTime started = SteadyNow();
-    in_full_sync_ = false;
+    full_sync_ = false;
+    synced_at_.reset();
     const Status ended = Attempt(loop);
     shared_.store.writer().Rewind();
     shared_.board.Set(&Facts::phase, Phase::kConnecting);
@@ -51,7 +54,10 @@ void Link::Run(net::Loop& loop) {
 std::optional<Millis> Link::Conclude(Status why, SteadyTime started) {
   const bool wrong_address =
       !source_exists_ && (why.Is(Code::kDamaged) || Since(created_) > kFirstAnswerWait);
-  if (in_full_sync_ && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1) {
+  const bool settled = synced_at_ && Since(*synced_at_) > kFullSyncSettlesAfter;
+  if (settled) ForgetCutFullSyncs();
+  const bool cut_again = full_sync_ && !settled && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1;
+  if (cut_again) {
     why = Error(Code::kRetry,
                 "{}; {} full syncs in a row were cut, most likely because writes during the sync "
                 "overflow the source's client-output-buffer-limit for replicas: raise it",
@@ -69,7 +75,14 @@ std::optional<Millis> Link::Conclude(Status why, SteadyTime started) {
     log::Warn("{}; trying again", why.message());
   }
   if (Since(started) > kSteadyAfter) backoff_.Reset();
-  return in_full_sync_ ? full_sync_backoff_.Next() : backoff_.Next();
+  // After a whole snapshot, a quick return may still find the stream in the backlog.
+  const bool forks_again = cut_again || (full_sync_ && !synced_at_);
+  return forks_again ? full_sync_backoff_.Next() : backoff_.Next();
+}
+
+void Link::ForgetCutFullSyncs() {
+  full_syncs_cut_ = 0;
+  full_sync_backoff_.Reset();
 }
 
 Status Link::Attempt(net::Loop& loop) {
@@ -144,6 +157,7 @@ Status Link::Continue(Connection& connection, const aof::Tip& tip, const SyncAns
   if (answer.id != tip.source.id) {
     KF_TRY(Persist(connection, [&] { return writer.ChangeId(answer.id); }));
   }
+  ForgetCutFullSyncs();
   if (const auto now = writer.tip()) shared_.gauge.SetLineage({now->epoch, now->source});
   log::Info("source {}: continuing from offset {}", shared_.board.Read().source,
             tip.offset.value());
@@ -153,7 +167,7 @@ Status Link::Continue(Connection& connection, const aof::Tip& tip, const SyncAns
 Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
                           SnapshotDecoder& decoder) {
   aof::Writer& writer = shared_.store.writer();
-  in_full_sync_ = true;
+  full_sync_ = true;
   if (full_syncs_cut_ < 2) shared_.board.Set(&Facts::obstacle, {});
   shared_.board.Set(&Facts::phase, Phase::kSnapshot);
   Epoch epoch = Epoch::kNone;
@@ -174,9 +188,7 @@ Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
   }
   log::Info("source {}: received a snapshot of {}", shared_.board.Read().source,
             FormatBytes(decoder.bytes()));
-  in_full_sync_ = false;
-  full_syncs_cut_ = 0;
-  full_sync_backoff_.Reset();
+  synced_at_ = SteadyNow();
   return {};
 }
 

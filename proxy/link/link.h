@@ -31,12 +31,15 @@ class Link {
   Status Persist(Connection& connection, const std::function<Status()>& write);
   // Shows why an attempt ended. Returns the pause before the next, or nothing to give up.
   std::optional<Millis> Conclude(Status why, SteadyTime started);
+  void ForgetCutFullSyncs();
 
   const Shared& shared_;
   Watch& watch_;
   const SteadyTime created_ = SteadyNow();
   bool source_exists_;  // It has answered, now or in an earlier run on this folder.
-  bool in_full_sync_ = false;
+  // Of this attempt: whether it took a full sync, and when the snapshot was whole.
+  bool full_sync_ = false;
+  std::optional<SteadyTime> synced_at_;
   int full_syncs_cut_ = 0;
   Backoff backoff_;
   Backoff full_sync_backoff_;

@@ -83,7 +83,7 @@ Status Rewriter::RewriteOnce(net::Loop& loop) {
     if (!shared_.options.has_target) return StartAfresh(loop, tip->epoch);
     return Error(Code::kFailed, "this source's snapshots do not tell their offset over SYNC");
   }
-  KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, *tip));
+  KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, tip->epoch));
   const Status joined = Join(loop, *rewrite);
   rewrite.reset();
   // Only a new base frees space, and only space lets the stream reach a new base.
@@ -100,8 +100,7 @@ Status Rewriter::RewriteOnce(net::Loop& loop) {
 }
 
 Result<std::unique_ptr<aof::Rewrite>> Rewriter::Fetch(net::Loop& loop,
-                                                      const config::Address& address,
-                                                      const aof::Tip& tip) {
+                                                      const config::Address& address, Epoch epoch) {
   const FeedOptions& options = shared_.options;
   std::shared_ptr<void> turn;
   if (options.snapshot_turn) {
@@ -117,10 +116,8 @@ Result<std::unique_ptr<aof::Rewrite>> Rewriter::Fetch(net::Loop& loop,
 
   std::unique_ptr<aof::Rewrite> rewrite;
   const auto begin = [&](const std::string& id, std::optional<Offset> offset) -> Status {
-    if (!offset || id != tip.source.id) {
-      return Error(Code::kRetry, "the snapshot is of another replication history than the AOF");
-    }
-    KF_ASSIGN(rewrite, aof::Rewrite::Begin(shared_.store, {tip.epoch, *offset}));
+    if (!offset) return Error(Code::kRetry, "the snapshot does not tell its offset");
+    KF_ASSIGN(rewrite, aof::Rewrite::Begin(shared_.store, id, {epoch, *offset}));
     return {};
   };
   const SyncAnswer& answer = handshake.answer();

@@ -5,7 +5,6 @@
 #include <mutex>
 
 #include "proxy/aof/rewrite.h"
-#include "proxy/aof/writer.h"
 #include "proxy/link/board.h"
 
 namespace keyferry::link {
@@ -22,7 +21,7 @@ class Rewriter {
   void Run(net::Loop& loop);
   Status RewriteOnce(net::Loop& loop);
   Result<std::unique_ptr<aof::Rewrite>> Fetch(net::Loop& loop, const config::Address& address,
-                                              const aof::Tip& tip);
+                                              Epoch epoch);
   Status Join(net::Loop& loop, aof::Rewrite& rewrite);
   Status StartAfresh(net::Loop& loop, Epoch epoch);
 

@@ -9,8 +9,11 @@ namespace {
 
 using Facts = Board::Facts;
 
-// The interval bounds the error of a deadline that is converted long after its command ran.
+// Half the interval bounds the error of a deadline that is converted long after its command ran.
 constexpr Millis kConversionInterval{10};
+// Waking a hundred times a second takes over 1% of a core, too much for an idle source.
+constexpr Millis kIdleConversionInterval = 2 * Gauge::kMostBackdating;
+constexpr Millis kIdleAfter{200};
 constexpr Millis kLagInterval{100};
 constexpr resp::Version kFirstWithOffsets{2, 8};
 constexpr resp::Version kFirstWithAbsoluteExpiries{7, 0};
@@ -59,7 +62,11 @@ Status Watch::Attend(net::Loop& loop, const config::Address& address) {
     KF_TRY(Sample(session));
     shared_.board.watch_heard = SteadyNow();
     if (first) Report({});
-    KF_TRY(loop.Sleep(Until(started + session.interval)));
+    Millis interval = kLagInterval;
+    if (session.converts) {
+      interval = Since(session.moved) < kIdleAfter ? kConversionInterval : kIdleConversionInterval;
+    }
+    KF_TRY(loop.Sleep(Until(started + interval)));
   }
 }
 
@@ -72,8 +79,7 @@ Status Watch::Introduce(Session& session) {
   const resp::Version version = info.version();
   shared_.board.Set(&Facts::version, version);
   session.run_id = info.Text("run_id");
-  const bool converts = version >= kFirstWithOffsets && version < kFirstWithAbsoluteExpiries;
-  session.interval = converts ? kConversionInterval : kLagInterval;
+  session.converts = version >= kFirstWithOffsets && version < kFirstWithAbsoluteExpiries;
   return {};
 }
 
@@ -127,6 +133,8 @@ Status Watch::TakePosition(Session& session, const net::Reply& reply) {
     if (tip && tip->epoch == lineage.epoch && drained) position.offset = tip->offset;
   }
   shared_.gauge.ObservePosition(position);
+  if (std::exchange(session.offset, position.offset) != position.offset)
+    session.moved = SteadyNow();
   if (lineage.offsets != Lineage::Offsets::kUnaligned || !position.offset ||
       !IsOn(position, lineage.history)) {
     return {};

@@ -26,7 +26,9 @@ class Watch {
     bool has_info = true;
     bool has_time = true;
     std::string run_id;
-    Millis interval{};
+    bool converts = false;  // It streams relative expiries, which need close samples.
+    std::optional<Offset> offset;
+    SteadyTime moved;  // When `offset` last changed.
   };
 
   void Run(net::Loop& loop);

@@ -84,7 +84,7 @@ struct AofRig {
   }
 
   Status Rewrite(const std::string& rdb, Offset offset) const {
-    KF_ASSIGN(const auto rewrite, aof::Rewrite::Begin(*store, At(offset)));
+    KF_ASSIGN(const auto rewrite, aof::Rewrite::Begin(*store, view().replication_id, At(offset)));
     KF_TRY(rewrite->Append(rdb));
     KF_TRY(Round());
     KF_TRY(rewrite->Join());

@@ -317,13 +317,22 @@ TEST_CASE_FIXTURE(Synced, "a rewrite waits for the stream, and leaves nothing if
   const uint64_t used = disk.used();
   CHECK(Rewrite(kRdb, kStart + 21).Is(Code::kRetry));
   CHECK(disk.used() == used);
-  const auto rewrite = Must(aof::Rewrite::Begin(*store, At(kStart + 21)));
+  const auto rewrite = Must(aof::Rewrite::Begin(*store, kIdA, At(kStart + 21)));
   Must(rewrite->Append(kRdb));
   Must(Receive(kIncr));
   Must(rewrite->Join());
   Must(Round());
   CHECK(view().first == kStart + 21);
   CHECK(Must(disk.List(layout.aof_dir())).size() == 3);
+}
+
+TEST_CASE_FIXTURE(Synced, "the snapshot of a master that has failed over is not joined") {
+  Start();
+  const auto rewrite = Must(aof::Rewrite::Begin(*store, kIdA, At(kStart + 21)));
+  Must(rewrite->Append(kRdb));
+  Must(store->writer().ChangeId(kIdB));
+  Must(Receive(kIncr));
+  CHECK(rewrite->Join().Is(Code::kGone));
 }
 
 TEST_CASE_FIXTURE(Synced, "replicas are served the source's id until a command is rewritten") {
