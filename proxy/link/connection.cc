@@ -48,7 +48,7 @@ Status Connection::Pause(Millis duration) {
 Status Connection::AwaitInput(Millis timeout) {
   const SteadyTime end = SteadyNow() + timeout;
   for (;;) {
-    const Status filled = stream_->Fill(std::min(Until(end), kKeepAliveInterval));
+    Status filled = stream_->Fill(std::min(Until(end), kKeepAliveInterval));
     if (filled.ok()) heard_();
     if (!filled.Is(Code::kTimeout)) return filled;
     if (Until(end) <= Millis(0)) return Silence(timeout);

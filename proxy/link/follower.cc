@@ -90,7 +90,7 @@ Status Follower::AwaitInput() {
 }
 
 Status Follower::CheckSilence() const {
-  if (const Status stored = shared_.store.obstacle(); stored.Is(Code::kFailed)) return stored;
+  if (Status stored = shared_.store.obstacle(); stored.Is(Code::kFailed)) return stored;
   const Millis silence = Since(shared_.board.link_heard);
   if (silence < shared_.options.link.timeout) return {};
   // A source that pings seldom, or is itself a replica, may really have nothing to send.
