@@ -60,14 +60,69 @@ std::vector<std::string_view> Entries(std::string_view line) {
   }
 }
 
-bool IsHeader(const std::vector<std::string_view>& entries) {
-  static constexpr std::array<std::string_view, 12> kTitles = {
-      "address", "addresses", "host",   "hostname", "ip",       "port",
-      "master",  "masters",   "server", "url",      "endpoint", "host:port"};
-  if (entries.front().starts_with("sep=")) return true;
-  return std::ranges::all_of(entries, [](std::string_view entry) {
-    return std::ranges::find(kTitles, config::Lowercase(entry)) != kTitles.end();
+// The cells of a table's row, without their quotes. Empty ones are kept.
+std::vector<std::string> Cells(std::string_view line, char delimiter) {
+  std::vector<std::string> cells(1);
+  bool quoted = false;
+  for (const char c : line) {
+    if (c == '"') {
+      quoted = !quoted;
+    } else if (c == delimiter && !quoted) {
+      cells.emplace_back();
+    } else {
+      cells.back() += c;
+    }
+  }
+  for (std::string& cell : cells) cell = std::string(config::Trim(cell));
+  return cells;
+}
+
+// Where a table keeps its addresses.
+struct Columns {
+  char delimiter = 0;  // 0 under a header that does not divide into columns.
+  size_t count = 0;
+  size_t host = 0;
+  std::optional<size_t> port;
+};
+
+std::optional<Columns> ReadHeader(std::string_view line) {
+  // The likeliest to hold an address come first.
+  static constexpr std::array<std::string_view, 11> kTitles = {
+      "address", "addresses", "url",    "endpoint", "host:port", "host",
+      "ip",      "hostname",  "server", "master",   "masters"};
+  const size_t first = line.find_first_of(",;\t|");
+  const std::vector<std::string> titles =
+      Cells(config::Lowercase(line), first == kNowhere ? ' ' : line[first]);
+  const auto position = [&](std::string_view title) {
+    return static_cast<size_t>(std::ranges::find(titles, title) - titles.begin());
+  };
+  const auto* host =
+      std::ranges::find_if(kTitles, [&](auto title) { return position(title) < titles.size(); });
+  // "master,6379" and "master a:1" are no headers.
+  const bool has_digits = std::ranges::any_of(titles, [](const std::string& title) {
+    return ParseInt(std::string_view(title).substr(title.rfind(':') + 1)).has_value();
   });
+  if (host == kTitles.end() || has_digits) return std::nullopt;
+  Columns columns{first == kNowhere ? '\0' : line[first], titles.size(), position(*host)};
+  if (position("port") < titles.size()) columns.port = position("port");
+  return columns;
+}
+
+Status AddRow(std::string_view line, const Columns& columns,
+              std::vector<config::Address>& addresses) {
+  std::vector<std::string> cells = Cells(line, columns.delimiter);
+  while (cells.size() > columns.count && cells.back().empty()) cells.pop_back();
+  if (cells.size() > columns.count) return {Code::kUsage, "more columns than the header has"};
+  cells.resize(columns.count);
+  std::string text = cells[columns.host];
+  if (columns.port && !cells[*columns.port].empty() && !config::ParseAddress(text).ok()) {
+    const bool ipv6 = text.find(':') != kNowhere && !text.starts_with('[');
+    text = (ipv6 ? "[" + text + "]" : text) + ":" + cells[*columns.port];
+  }
+  const config::Parsed<config::Address> address = config::ParseAddress(text);
+  if (!address.ok()) return {Code::kUsage, address.problem().text};
+  addresses.push_back(*address);
+  return {};
 }
 
 Status AddEntries(const std::vector<std::string_view>& entries,
@@ -96,10 +151,17 @@ Result<std::vector<config::Address>> ParseAddressList(std::string_view text) {
   const std::string plain = WithoutInvisibles(text);
   const std::vector<std::string_view> lines = Split(plain, '\n');
   std::vector<config::Address> addresses;
+  std::optional<Columns> header;
   for (size_t i = 0; i < lines.size(); ++i) {
     const std::vector<std::string_view> entries = Entries(lines[i]);
-    if (entries.empty() || (addresses.empty() && IsHeader(entries))) continue;
-    const Status added = AddEntries(entries, addresses);
+    if (entries.empty() || entries[0].starts_with("```") || entries[0].starts_with("sep="))
+      continue;
+    if (addresses.empty() && !header && lines.size() > 1) {
+      header = ReadHeader(lines[i]);
+      if (header) continue;
+    }
+    const Status added = header && header->delimiter != 0 ? AddRow(lines[i], *header, addresses)
+                                                          : AddEntries(entries, addresses);
     KF_TRY(lines.size() == 1 ? added : added.In(fmt::format("line {}", i + 1)));
   }
   return addresses;

@@ -10,7 +10,7 @@
 namespace keyferry::lag {
 
 // `text` is decoded UTF-8. Addresses stand between line ends, blanks, commas or semicolons, with or
-// without quotes or a list's dashes, or as two columns of host and port under an optional header.
+// without quotes or a list's dashes, or in a table whose header names its host and port columns.
 // `#` starts a comment. Anything else is kUsage, naming the line but not its text.
 Result<std::vector<config::Address>> ParseAddressList(std::string_view text);
 

@@ -77,12 +77,6 @@ Result<Socket> Listener::Accept(Loop& loop, Millis timeout) {
   }
 }
 
-bool Listener::local_only() const {
-  const std::string host = address().host;
-  return !path_.empty() || host == "::1" || host.starts_with("127.") ||
-         host.starts_with("::ffff:127.");
-}
-
 Acceptor::Acceptor(std::unique_ptr<Listener> listener, Options options, Handler handler)
     : listener_(std::move(listener)),
       options_(std::move(options)),

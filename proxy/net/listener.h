@@ -25,8 +25,6 @@ class Listener {
 
   // The IP address and port that were bound; empty for a Unix socket.
   [[nodiscard]] config::HostPort address() const { return socket_.local(); }
-  // Whether other machines cannot reach it.
-  [[nodiscard]] bool local_only() const;
 
  private:
   Listener(Socket socket, std::string path) : socket_(std::move(socket)), path_(std::move(path)) {}

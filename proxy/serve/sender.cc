@@ -6,7 +6,6 @@
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/resp/writer.h"
-#include "proxy/serve/base_copy.h"
 
 namespace keyferry::serve {
 namespace {
@@ -22,6 +21,7 @@ constexpr Millis kSourceWait = 3s;
 // How long one that is ahead of us, as when it comes straight from the source, waits for us.
 constexpr Millis kCatchUpWait = 2s;
 constexpr Millis kWarningPeriod = 1min;
+constexpr size_t kBasePieceBytes = 128 << 10;
 constexpr size_t kMaxUnsentBytes = 128 << 10;
 // After this much without a wait, the replica's ACKs and a stop get their turn.
 constexpr size_t kBytesBetweenPolls = 1 << 20;
@@ -72,10 +72,8 @@ class Sender {
             "keyferry has dropped its snapshot to save disk, so it cannot give a full sync; run "
             "`keyferry aof rewrite`, and use --reclaim rewrite");
       }
-      KF_TRY(OpenBase().As(Code::kRetry).In("NOMASTERLINK keyferry cannot read its snapshot"));
-      if (request_.psync && base_->hides_db() && feed_->status().protocol == "sync") {
-        return {Code::kFailed, "ERR PSYNC is not supported for this replica and source; use SYNC"};
-      }
+      KF_ASSIGN(base_, store.OpenBase(loop_, view_.epoch, view_.base_seq)
+                           .In("NOMASTERLINK keyferry cannot read its snapshot"));
     }
     KF_ASSIGN(cursor_, store
                            .OpenServed(view_.epoch, request_.psync ? view_.identity.id : "",
@@ -99,7 +97,7 @@ class Sender {
     if (request_.psync) {
       stream_.Send(fmt::format("+FULLRESYNC {} {}\r\n", identity.id, view_.base_offset.value()));
     }
-    KF_TRY(SendBase(*base_));
+    KF_TRY(SendBase());
     base_.reset();
     if (request_.snapshot_only) return Flush(0);
     // It counts no offsets, so it can be sent what the AOF lacks.
@@ -167,21 +165,17 @@ class Sender {
         .In("NOMASTERLINK keyferry's snapshot is out of date, and no new one could be taken");
   }
 
-  Status OpenBase() {
-    KF_ASSIGN(auto file, feed_->store().OpenBase(loop_, view_.epoch, view_.base_seq));
-    const Db db = request_.psync ? view_.base_db : 0;
-    KF_ASSIGN(base_, BaseCopy::Open(std::move(file), view_.base_bytes, db, request_.psync2));
-    return {};
-  }
-
-  Status SendBase(BaseCopy& base) {
+  // A PSYNC replica finds the stream's database in it, or in a SELECT that the source sent next.
+  Status SendBase() {
     SetState("send_bulk");
-    stream_.Send(fmt::format("${}\r\n", base.size()));
-    while (true) {
-      KF_ASSIGN(const std::string_view piece, base.Next());
-      if (piece.empty()) return {};
+    stream_.Send(fmt::format("${}\r\n", view_.base_bytes));
+    std::string piece;
+    for (uint64_t at = 0; at < view_.base_bytes; at += piece.size()) {
+      piece.resize(std::min<uint64_t>(kBasePieceBytes, view_.base_bytes - at));
+      KF_TRY(base_->ReadExactly(at, piece));
       KF_TRY(Send(piece));
     }
+    return {};
   }
 
   Status SendStream() {
@@ -281,8 +275,8 @@ class Sender {
   resp::CommandScanner scanner_;
 
   link::Feed* feed_ = nullptr;
-  aof::ServedView view_;  // As at the answer.
-  std::optional<BaseCopy> base_;
+  aof::ServedView view_;                  // As at the answer.
+  std::unique_ptr<io::ByteSource> base_;  // Null for a partial resync.
   std::unique_ptr<aof::ServedCursor> cursor_;
   size_t unpolled_bytes_ = 0;
 };

@@ -16,7 +16,7 @@ inline constexpr size_t kMaxRequestBytes = 64 << 10;
 struct SyncRequest {
   config::HostPort address;  // As announced.
   bool psync = false;
-  bool psync2 = false;  // It can be told of a new id, and reads an RDB's repl-stream-db.
+  bool psync2 = false;  // It can be told of a new id.
   bool snapshot_only = false;
   std::string id;             // Of the history that it has,
   std::optional<Offset> had;  // and how much of it.

@@ -3,6 +3,7 @@
 #include <map>
 #include <set>
 
+#include "config/parse_address.h"
 #include "proxy/base/log.h"
 #include "proxy/net/tls.h"
 #include "proxy/serve/session.h"
@@ -35,11 +36,12 @@ Result<std::unique_ptr<net::Listener>> ListenAbove(const config::HostPort& first
 
 Result<std::unique_ptr<Server>> Server::Open(const config::ListenOptions& options, Feeds feeds) {
   if (options.tls.enabled) KF_TRY(net::TlsSession::ForServer(options.tls));
-  KF_ASSIGN(auto first, net::Listener::OnTcp(options.address.value_or(config::HostPort{})));
-  if (!first->local_only() && options.password.empty()) {
+  const config::HostPort address = options.address.value_or(config::HostPort{});
+  if (!config::IsLoopback(address.host) && options.password.empty()) {
     return Error(Code::kUsage, "{} would hand the whole data set to anyone; give it a password",
-                 first->address().ToString());
+                 address.ToString());
   }
+  KF_ASSIGN(auto first, net::Listener::OnTcp(address));
   return std::unique_ptr<Server>(new Server(options, std::move(feeds), std::move(first)));
 }
 

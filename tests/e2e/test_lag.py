@@ -8,11 +8,10 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from harness import Load, encode, wait_until
+from harness import KEYFERRY, Load, encode, wait_until
 from harness.ports import HOST
-from harness.process import Process
 from harness.relay import Listener, hang_up, in_background
-from harness.sidecar import command_line
+from tools import Tool
 
 
 @pytest.fixture
@@ -254,8 +253,7 @@ def test_watch_follows_a_replica_until_interrupted(lab, source):
     replica = lab.replica(source)
     source.call("SET", "k", "first")
     replica.wait_caught_up(source)
-    watcher = lab.own(Process("lag", lab.path("log")))
-    watcher._spawn(command_line(["lag", source, "--watch", "--json", "--interval", "200ms"]))
+    watcher = Tool(lab, KEYFERRY, "lag", source.address, "--watch", "--json", "--interval", "200ms")
 
     def latest(verdict):
         lines = watcher.log().split("\n")[:-1]

@@ -23,9 +23,11 @@ std::string Listing(std::string_view text) {
 }
 
 TEST_CASE("address lists are read as people keep them") {
-  for (const char* text : {"a:1\nb:2", "# all\n\n a:1 , b:2, # both\n", "a:1;b:2#x", "a:1\tb:2",
-                           "\"a:1\",'b:2'", "- a:1\n- b:2\n", "Host,Port\na,1\nb,2\n,\n",
-                           "a 1\nb 2", "a:1\u00a0\n\ufeffb:2", "redis://a:1,redis://b:2"}) {
+  for (const char* text :
+       {"a:1\nb:2", "# all\n\n a:1 , b:2, # both\n", "a:1;b:2#x", "a:1\tb:2", "\"a:1\",'b:2'",
+        "- a:1\n- b:2\n", "Host,Port\na,1\nb,2\n,\n", "a 1\nb 2",
+        "name;Port;IP\n\"x;y\";1;a\n;2;b\n", "address\na:1,b:2", "```\na:1\nb:2\n```",
+        "a:1\u00a0\n\ufeffb:2", "redis://a:1,redis://b:2"}) {
     CHECK_MESSAGE(Listing(text) == "a:1 b:2 ", text);
   }
   CHECK(Listing("[::1]:1,::1 2") == "[::1]:1 [::1]:2 ");
@@ -36,6 +38,8 @@ TEST_CASE("address lists are read as people keep them") {
 TEST_CASE("a bad entry is located but not quoted") {
   CHECK(Listing("a:1\nb:2 secret\n") == "line 2: entry 2: the port is missing; write HOST:PORT");
   CHECK(Listing("a:1\nb:70000\n") == "line 2: the port is not a number from 1 to 65535");
+  CHECK(Listing("host,port\na,1,b,2\n") == "line 2: more columns than the header has");
+  CHECK(Listing("master,1\nb,2\n") == "master:1 b:2 ");
   CHECK(Listing("redis+sentinel://a:1").starts_with("a Sentinel address ends in"));
 }
 
