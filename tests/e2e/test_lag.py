@@ -80,6 +80,7 @@ def test_tells_healthy_from_frozen_and_lying_replicas(lab, source):
         stuck_at = source.offset()
         liar.keep_acking(lambda: stuck_at)
         wait_until(lambda: source.replicas()[2]["offset"] == stuck_at)
+        wait_until(lambda: all(each["offset"] for each in source.replicas()))
         with frozen.frozen():
             found = survey(lab, source, code=1)
             table = lab.run("lag", source).expect(1).out.splitlines()

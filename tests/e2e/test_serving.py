@@ -182,6 +182,7 @@ def test_a_new_snapshot_of_the_source_reaches_the_replicas(lab, source):
     source.call("SET", "old", 1)
     proxy = serve(lab, source)
     replica = follower(lab, proxy.port)
+    (source.dir / "dump.rdb").unlink(missing_ok=True)
     source.restart()
     assert_follows(source, replica)
     assert replica.keys() == [b"mark"]
