@@ -131,7 +131,7 @@ class Life : public AofRig {
   }
 
   Status Settle() {
-    const Status status = Round();
+    Status status = Round();
     if (view().base == aof::BaseState::kReceiving) return status;
     promised_ = At(view().durable);
     for (int n = BatchesUpTo(view().first); After(n) < promised_.offset; ++n) durable_.insert(n);

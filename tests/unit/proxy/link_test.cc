@@ -133,13 +133,21 @@ TEST_CASE("what no source sends is an error, and a missing password is final") {
   const std::string full = kGreeted + "+FULLRESYNC " + kIdA + " 0\r\n";
   std::string flipped = FakeRdb("body");
   flipped[10] ^= 1;
-  for (const std::string& bytes : std::vector<std::string>{
-           "HTTP/1.1 400 Bad Request\r\n", "+" + std::string(5000, 'x'), kGreeted + "+CONTINUE\r\n",
-           kGreeted + "+FULLRESYNC short 0\r\n", kGreeted + "+FULLRESYNC " + kIdA + " -5\r\n",
-           kGreeted + "+FULLRESYNC " + kIdA + " 9223372036854775807\r\n", full + "$-1\r\n",
-           full + "$0\r\n", full + "$EOF:short\r\n", full + "$EOF:" + kIdB + "\r\n" + kIdB,
-           full + "$12\r\nnot an rdb!!", full + "$22\r\n" + flipped,
-           full + "$EOF:" + kIdB + "\r\n" + flipped + kIdB}) {
+  const std::vector<std::string> answers = {
+      "HTTP/1.1 400 Bad Request\r\n",
+      "+" + std::string(5000, 'x'),
+      kGreeted + "+CONTINUE\r\n",
+      kGreeted + "+FULLRESYNC short 0\r\n",
+      kGreeted + "+FULLRESYNC " + kIdA + " -5\r\n",
+      kGreeted + "+FULLRESYNC " + kIdA + " 9223372036854775807\r\n",
+      full + "$-1\r\n",
+      full + "$0\r\n",
+      full + "$EOF:short\r\n",
+      full + "$EOF:" + kIdB + "\r\n" + kIdB,
+      full + "$12\r\nnot an rdb!!",
+      full + "$22\r\n" + flipped,
+      full + "$EOF:" + kIdB + "\r\n" + flipped + kIdB};
+  for (const std::string& bytes : answers) {
     CAPTURE(bytes);
     CHECK(Play(bytes).status.Is(Code::kDamaged));
   }
@@ -158,9 +166,9 @@ TEST_CASE("requests for an ACK and our markers are spotted") {
   const std::string getack = Command({"REPLCONF", "GETACK", "*"});
   const std::string stream = getack + Command({"PUBLISH", "news", "x"}) + Command({"MULTI"}) +
                              Command({"publish", "__keyferry__", "t"}) + Command({"EXEC"});
+  const std::string bytes = kGreeted + "+CONTINUE\r\n" + stream + Command({"PING"});
   for (const size_t step : {1, 1000}) {
-    const Played played(kGreeted + "+CONTINUE\r\n" + stream + Command({"PING"}), step,
-                        {"PSYNC", 7, kIdA});
+    const Played played(bytes, step, {"PSYNC", 7, kIdA});
     CHECK(played.ack_request == Offset(std::ssize(getack)));
     REQUIRE(played.markers.size() == 1);
     CHECK(played.markers[0].token == "t");
@@ -236,8 +244,9 @@ TEST_CASE("recorded links give their snapshot, their offsets and the source's de
     const std::string path = folder + entry.name.substr(0, entry.name.size() - 4);
     const auto facts = nlohmann::json::parse(Must(files.ReadWhole(path + ".json", 1 << 20)));
     const std::string recorded = Must(files.ReadWhole(path + ".bin", 1 << 20));
-    const std::string bytes =
-        kGreeted + (path.ends_with("-sync") ? kNoPsync + Bulk("") : "") + recorded;
+    std::string bytes = kGreeted;
+    if (path.ends_with("-sync")) bytes.append(kNoPsync).append(Bulk(""));
+    bytes += recorded;
     const Played first = Play(bytes);
     Must(first.status);
     CheckWholeRdb(first.rdb);
