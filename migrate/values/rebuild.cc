@@ -10,8 +10,32 @@
 namespace keyferry::values {
 namespace {
 
-constexpr std::string_view kJoinScript =
-    "return redis.call('SET', KEYS[1], table.concat(redis.call('LRANGE', KEYS[1], 0, -1)))";
+// Turns a list into the string of its elements. One long `..` expression copies each byte once,
+// where table.concat would copy it many times and leave the copies for a later collection.
+std::string JoinScript() {
+  constexpr int kWidth = 64;
+  std::string joined = "t[1]";
+  for (int index = 2; index <= kWidth; ++index) joined += fmt::format("..(t[{}] or '')", index);
+  return fmt::format(R"(
+local key, width = KEYS[1], {}
+local function join(t) return {} end
+local function range(first, count)
+  if count == width then return join(redis.call('LRANGE', key, first, first + count - 1)) end
+  local parts = {{}}
+  for at = first, math.min(first + count, redis.call('LLEN', key)) - 1, count / width do
+    parts[#parts + 1] = range(at, count / width)
+  end
+  return #parts == 1 and parts[1] or join(parts)
+end
+local whole = range(0, width ^ 3)
+redis.call('DEL', key)
+collectgarbage()
+local reply = redis.call('SET', key, whole)
+whole = nil
+collectgarbage()
+return reply)",
+                     kWidth, joined);
+}
 
 Status TooOld(resp::Version target, std::string_view what, resp::Version needed) {
   return Error(Code::kFailed, "a target of version {}.{} cannot hold {}: that needs Redis {}.{}",
@@ -36,7 +60,7 @@ class StringBuilder : public rdb::Visitor {
 
   Status Finish() {
     KF_TRY(SendHeld());
-    return as_list_ ? SendCommand(sink_, {"EVAL", kJoinScript, "1", key_}) : Status();
+    return as_list_ ? SendCommand(sink_, {"EVAL", JoinScript(), "1", key_}) : Status();
   }
 
  private:

@@ -27,8 +27,8 @@ class CommandSink {
 // Each command has `key` as its only key, though not always as its first argument.
 //
 // APPEND cannot grow a string past the target's proto-max-bulk-len, given as `max_bulk_bytes`. A
-// longer one is sent as a list that a script then joins, which takes the target some five times
-// the string's size in memory for a moment.
+// longer one is sent as a list that a script then joins, which blocks the target for seconds and
+// takes it some five times the string's size in memory meanwhile.
 Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink,
                uint64_t max_bulk_bytes = kDefaultMaxBulkBytes);
 

@@ -33,6 +33,12 @@ void CheckAllDiffer(Server& server, const Words& variants) {
   }
 }
 
+std::string PayloadOf(uint8_t type, const std::string& raw) {
+  std::string bulk;
+  rdb::AppendPayloadBulk(bulk, type, raw, rdb::kNewestRedisVersion);
+  return bulk.substr(bulk.find('\n') + 1, raw.size() + rdb::kPayloadOverheadBytes);
+}
+
 TEST_CASE("fingerprint: reading a server gives the same as its DUMP") {
   Server server("SOURCE");
   for (const std::string& key : Fill(server, server.version())) {
@@ -75,18 +81,27 @@ TEST_CASE("fingerprint: encoding and what replication leaves behind do not show"
 TEST_CASE("fingerprint: field deadlines count as the rule says") {
   // HSET k a 1 b 2 as Redis 7.4 dumps it, with `ms` as the deadline of b.
   const auto hash = [](char ms, const FieldRule& rule) {
-    const std::string raw = std::string{ms, 0, 0, 0, 0, 0, 0, 0, 2, 0} + "\1a\0011\1\1b\0012";
-    std::string bulk;
-    rdb::AppendPayloadBulk(bulk, 24, raw, 12);
-    const auto payload = rdb::Payload::Open(std::string_view(bulk).substr(
-        bulk.find('\n') + 1, raw.size() + rdb::kPayloadOverheadBytes));
-    return *FingerprintOf((*payload)->value(), rule);
+    const std::string bytes =
+        PayloadOf(24, std::string{ms, 0, 0, 0, 0, 0, 0, 0, 2, 0} + "\1a\0011\1\1b\0012");
+    return *FingerprintOf((*rdb::Payload::Open(bytes))->value(), rule);
   };
   Server server("SOURCE");
   CHECK(hash(5, {}).content == After(server, "HMSET k a 1 b 2").content);
   CHECK(hash(5, {}).field_deadlines != hash(6, {}).field_deadlines);
   CHECK(hash(5, [](Deadline stored) { return stored + Millis(1); }) == hash(6, {}));
   CHECK(hash(5, [](Deadline) { return std::nullopt; }) == After(server, "HSET k a 1"));
+}
+
+TEST_CASE("fingerprint: a module's value counts by its bytes") {
+  // A module id, one number, and the end.
+  const auto dump = [](char number) { return PayloadOf(7, {9, 2, number, 0}); };
+  const Caller server = [&](resp::Args args) -> Result<net::Reply> {
+    return net::Reply{.type = net::Reply::Type::kString,
+                      .text = args[0] == "TYPE" ? "AAAAAAAAA" : dump(1)};
+  };
+  const std::optional<Fingerprint> live = *ReadFingerprint(server, "k", {7, 0}, {});
+  CHECK((live == *FingerprintOf((*rdb::Payload::Open(dump(1)))->value(), {})));
+  CHECK((live != *FingerprintOf((*rdb::Payload::Open(dump(2)))->value(), {})));
 }
 
 TEST_CASE("fingerprint: a key that changes under the reader asks for a retry") {

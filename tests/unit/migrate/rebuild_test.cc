@@ -104,7 +104,7 @@ TEST_CASE("rebuild: a string longer than the target's proto-max-bulk-len arrives
   Server source("SOURCE");
   Server target("TARGET");
   target.Line("CONFIG SET proto-max-bulk-len " + std::to_string(kMaxBulk));
-  for (uint64_t at = 0; at < 3 * kMaxBulk; at += 99'991) {
+  for (uint64_t at = 0; at < 20 * kMaxBulk; at += 99'991) {
     source.Do({"SETRANGE", "k", std::to_string(at), std::to_string(at)});
   }
   ServerSink sink(target, "k");
