@@ -63,7 +63,8 @@ class [[nodiscard]] Result {
   Result(T value) : value_(std::move(value)) {}
 
   [[nodiscard]] bool ok() const { return value_.has_value(); }
-  const Status& status() const { return status_; }
+  const Status& status() const& { return status_; }
+  Status status() && { return std::move(status_); }
   T& operator*() { return *value_; }
   const T& operator*() const { return *value_; }
   T* operator->() { return &*value_; }
@@ -88,18 +89,19 @@ const Status& StatusOf(const Result<T>& result) {
 }  // namespace keyferry
 
 // Returns from the calling function if a Status or Result is an error.
-#define KF_TRY(...)                            \
-  do {                                         \
-    const auto& kf_outcome = (__VA_ARGS__);    \
-    if (!kf_outcome.ok()) [[unlikely]]         \
-      return ::keyferry::StatusOf(kf_outcome); \
-  } while (false)
+#define KF_TRY(...) KF_TRY_VIA(KF_JOIN(kf_outcome_, __COUNTER__), __VA_ARGS__)
 
 // KF_ASSIGN(auto file, Open(path)); unwraps a Result, or returns its error.
-#define KF_ASSIGN(target, ...) KF_ASSIGN_VIA(KF_JOIN(kf_result_, __LINE__), target, __VA_ARGS__)
+#define KF_ASSIGN(target, ...) KF_ASSIGN_VIA(KF_JOIN(kf_result_, __COUNTER__), target, __VA_ARGS__)
 #define KF_JOIN(a, b) KF_JOIN_EXPANDED(a, b)
 #define KF_JOIN_EXPANDED(a, b) a##b
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are declarations.
+#define KF_TRY_VIA(outcome, ...)            \
+  do {                                      \
+    const auto& outcome = (__VA_ARGS__);    \
+    if (!outcome.ok()) [[unlikely]]         \
+      return ::keyferry::StatusOf(outcome); \
+  } while (false)
 #define KF_ASSIGN_VIA(result, target, ...) \
   auto result = (__VA_ARGS__);             \
   if (!result.ok()) [[unlikely]]           \
