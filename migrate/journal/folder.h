@@ -1,0 +1,103 @@
+// What a data folder remembers of its migration as a whole, in migration.json.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <mutex>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "migrate/routing/slot.h"
+#include "proxy/base/units.h"
+#include "proxy/io/file_system.h"
+
+namespace keyferry::migrate {
+
+struct SideRecord {
+  std::string address;             // As the operator gave it.
+  std::vector<std::string> nodes;  // A cluster's, for finding it when that address is gone.
+  bool operator==(const SideRecord&) const = default;
+};
+
+struct ShardRecord {
+  size_t source = 0;    // Among FolderRecord::sources.
+  std::string node_id;  // Of its master, in a cluster.
+  SlotSet slots;        // None once it has left the cluster.
+  bool has_written = false;
+  bool must_reload = false;  // Someone has flushed the target.
+  // A large key is built under this name and then renamed.
+  Db scratch_db = 0;
+  std::string scratch_key;
+  bool operator==(const ShardRecord&) const = default;
+};
+
+// One of the target's masters, as last seen.
+struct TargetRecord {
+  SlotSet slots;
+  int64_t evictions = 0;
+  int64_t flushes = 0;  // Less our own.
+  bool operator==(const TargetRecord&) const = default;
+};
+
+enum class Stage {
+  kNew,  // The target has not been checked.
+  kRunning,
+  kReleasing,  // A cutover may have released deadlines.
+  kCutOver,    // The target is the application's, but may still hold our bookkeeping.
+  kDone,
+};
+
+struct FolderRecord {
+  std::string id;
+  Stage stage = Stage::kNew;
+  std::vector<SideRecord> sources;
+  SideRecord target;  // No address for a proxy.
+  std::string key_filters;
+  std::map<Db, int64_t> db_routes;
+  Db target_databases = 0;
+  bool hold = false;
+  bool has_foreign_keys = false;  // When the migration began.
+  bool target_shared = false;     // Keys that are not ours have been seen there.
+  std::vector<ShardRecord> shards;
+  std::map<std::string, TargetRecord> target_masters;  // By the identity of the process.
+  int64_t own_flushes = 0;
+  uint64_t evictions = 0;
+  bool evictions_mended = true;
+  std::set<Db> swapped_dbs;  // A key written to one of these may now be in any other.
+  SlotSet unsettled;
+  // The journal is not synced, so under another boot its last writes may have been lost.
+  std::string boot_id;
+  bool operator==(const FolderRecord&) const = default;
+};
+
+// Safe from any thread.
+class Folder {
+ public:
+  Folder(io::FileSystem& files, std::string dir) : files_(files), dir_(std::move(dir)) {}
+
+  // A folder with no record is new. One of a newer format is refused.
+  Status Load();
+  [[nodiscard]] FolderRecord record() const;
+  // A part of the record, without copying the rest.
+  template <typename Pick>
+  auto Get(Pick pick) const {
+    const std::lock_guard lock(mutex_);
+    return std::invoke(pick, record_);
+  }
+  // Durable when it returns, and without effect if it fails.
+  Status Update(const std::function<void(FolderRecord&)>& change);
+
+  io::FileSystem& files() { return files_; }
+  [[nodiscard]] const std::string& dir() const { return dir_; }
+  [[nodiscard]] std::string ForeignKeysPath() const { return dir_ + "/foreign-keys"; }
+  [[nodiscard]] std::string ShardDir(size_t shard) const;
+
+ private:
+  io::FileSystem& files_;
+  std::string dir_;
+  mutable std::mutex mutex_;
+  FolderRecord record_;
+};
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,64 @@
+// An append-only file of key names, in checksummed blocks. See docs/architecture.md for the format.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "proxy/base/units.h"
+#include "proxy/io/file_system.h"
+
+namespace keyferry::migrate {
+
+struct KeyEntry {
+  Db db = 0;        // The source's.
+  uint8_t tag = 0;  // The owner of the log says what it means.
+  Deadline deadline;
+  std::string key;
+  std::string field;
+};
+
+// Holds no file open between calls, since an index has hundreds. Nothing is synced unless asked:
+// what has been flushed survives the process, but not a power loss.
+class KeyLog {
+ public:
+  // `size` is that of a file which is already there.
+  KeyLog(io::FileSystem& files, std::string path, uint64_t size = 0);
+  // For appending to a file that a crash may have left with a torn block at its end.
+  static Result<KeyLog> Reopen(io::FileSystem& files, const std::string& path);
+
+  void Append(Db db, std::string_view key, uint8_t tag = 0, Deadline deadline = {},
+              std::string_view field = {});
+  void Append(const KeyEntry& e) { Append(e.db, e.key, e.tag, e.deadline, e.field); }
+  Status Flush();
+  Status FlushIfLarge() { return buffered() >= kFlushBytes ? Flush() : Status(); }
+  Status Sync();
+
+  // Replaces `entries` with a thousand or two from `position` on, and gives the position after
+  // them. A torn block ends the log; a wrong checksum is kDamaged.
+  Result<uint64_t> Read(uint64_t position, std::vector<KeyEntry>& entries);
+
+  Status Clear();
+  // Takes the place of `other`, durably.
+  Status MoveOver(KeyLog& other);
+
+  [[nodiscard]] uint64_t size() const { return flushed_ + buffer_.size(); }
+  [[nodiscard]] size_t buffered() const { return buffer_.size(); }
+  [[nodiscard]] const std::string& path() const { return path_; }
+
+ private:
+  static constexpr size_t kFlushBytes = 256 << 10;
+
+  void SealBlock();
+
+  io::FileSystem* files_;
+  std::string path_;
+  uint64_t flushed_;
+  std::string buffer_;
+  size_t block_start_ = 0;  // Of the open block; the buffer's size if there is none.
+};
+
+// One string for a database and a key, for sets and maps.
+std::string QualifiedName(Db db, std::string_view key);
+
+}  // namespace keyferry::migrate
