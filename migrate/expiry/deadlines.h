@@ -1,0 +1,65 @@
+// Decides how a shard writes each deadline to the target, and remembers it until it has passed.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "migrate/expiry/placer.h"
+#include "migrate/expiry/target_clock.h"
+#include "migrate/journal/time_index.h"
+
+namespace keyferry::migrate {
+
+// What an entry of the index is about. It views the entry.
+Expiring ExpiringOf(const KeyEntry& entry);
+
+// An entry is added, and flushed, before the write that it describes is sent. Entries are never
+// taken back: one that no longer matches the target is dropped when its time comes.
+class Deadlines final : public Placer {
+ public:
+  // In auto mode, a deadline is held from when it is this close by the target's clock.
+  static constexpr Millis kHoldWithin{950};
+  // A held key is looked at this long after its deadline, to see whether the source has deleted it.
+  static constexpr Millis kGrace = std::chrono::seconds(30);
+
+  static Result<Deadlines> Open(io::FileSystem& files, const std::string& dir,
+                                const TargetClock& clock, bool hold_all);
+
+  // Reads the clock, for the calls that follow.
+  void Tick() override { now_ = clock_->Now(); }
+  [[nodiscard]] WallTime now() const { return now_; }
+  [[nodiscard]] bool WouldHold(const Expiring& what, Deadline real) const {
+    return what.bias().CanHold(real) && (hold_all_ || real <= now_ + kHoldWithin);
+  }
+  Result<Deadline> Place(const Expiring& what, Deadline real) override;
+
+  Status NoteReal(const Expiring& what, Deadline real);
+  Status NoteHeld(const Expiring& what, Deadline real);
+  // The key has taken over another's deadlines, which the index knows under the old name.
+  Status NoteRenamed(Db db, std::string_view key);
+  Status Flush();
+  Status Clear();
+
+  // Whether a real deadline may have passed on the target before it could be held.
+  [[nodiscard]] bool Overdue() const { return real_.Reaches(clock_->Now()); }
+  [[nodiscard]] bool empty() const { return real_.empty() && held_.empty() && renamed_.empty(); }
+  [[nodiscard]] bool hold_all() const { return hold_all_; }
+
+  TimeIndex& real() { return real_; }
+  TimeIndex& held() { return held_; }
+  TimeIndex& renamed() { return renamed_; }
+
+ private:
+  Deadlines(const TargetClock& clock, bool hold_all, TimeIndex real, TimeIndex held,
+            TimeIndex renamed);
+  Status Add(TimeIndex& index, WallTime when, const Expiring& what, Deadline real);
+
+  const TargetClock* clock_;
+  bool hold_all_;
+  WallTime now_;
+  TimeIndex real_;
+  TimeIndex held_;
+  TimeIndex renamed_;
+};
+
+}  // namespace keyferry::migrate

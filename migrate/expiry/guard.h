@@ -1,0 +1,65 @@
+// Holds real deadlines on the target just before they pass, and puts in doubt the keys for which
+// it came too late. It is the target's only writer while it runs: the replay has drained.
+#pragma once
+
+#include "migrate/expiry/deadlines.h"
+#include "migrate/expiry/release.h"
+#include "migrate/journal/doubts.h"
+#include "migrate/routing/key_scan.h"
+#include "migrate/routing/selection.h"
+
+namespace keyferry::migrate {
+
+class Guard {
+ public:
+  // Keys outside `owned` have moved to another shard, whose guard now looks after them.
+  Guard(Servers& target, const Selection& selection, const SlotSet& owned, Deadlines& deadlines,
+        Doubts& doubts)
+      : target_(target),
+        selection_(selection),
+        owned_(owned),
+        deadlines_(deadlines),
+        doubts_(doubts) {}
+
+  [[nodiscard]] bool HasWork();
+  // Does what is due. kDamaged if a part of the index was lost; the rest carries on.
+  Status Tend();
+
+  // Forgets held deadlines that are gone, and gives `nudge` the keys that are still there past
+  // theirs: reading them on the source makes it delete them. Either those whose grace has ended,
+  // a run at a time, or all.
+  [[nodiscard]] bool HasHeldToReview();
+  Status ReviewHeld(const KeyListVisitor& nudge);
+  Status ReviewAllHeld(const KeyListVisitor& nudge);
+
+  enum class Which { kLive, kAll };
+  Result<ReleaseCounts> Release(Which which);
+
+ private:
+  struct Group {
+    Db target_db;
+    std::vector<Expiring> items;
+    std::vector<Deadline> noted;
+  };
+  using GroupVisitor = std::function<Status(const Group&)>;
+
+  Status Consume(TimeIndex& index, const Result<bool>& peeked, const GroupVisitor& visit);
+  Status ConsumeAll(TimeIndex& index, const GroupVisitor& visit);
+  Status GuardDue(const Group& group);
+  Status AdoptRenamed(const Group& group);
+  Status Secure(Db target_db, const std::vector<Expiring>& items, bool renamed);
+  Status KeepCurrent(const Group& group);
+  Status KeepHeld(const Group& group, const KeyListVisitor& nudge);
+  Status Compact();
+
+  Servers& target_;
+  const Selection& selection_;
+  const SlotSet& owned_;
+  Deadlines& deadlines_;
+  Doubts& doubts_;
+  TimeIndex::Run run_;
+  bool compacting_ = false;
+  uint64_t compacted_bytes_ = 0;
+};
+
+}  // namespace keyferry::migrate

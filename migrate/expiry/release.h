@@ -1,0 +1,28 @@
+// Turns held deadlines into real ones.
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "migrate/cutover/outcome.h"
+#include "migrate/expiry/deadlines.h"
+#include "migrate/routing/selection.h"
+#include "migrate/routing/servers.h"
+
+namespace keyferry::migrate {
+
+struct ReleasePlan {
+  WallTime now;  // By the target's clock.
+  // Both may be empty. Whether to release a held deadline; and what to do before any is written.
+  std::function<Result<bool>(const Expiring&, Deadline real)> choose;
+  std::function<Status()> prepare;
+};
+
+// Releases those of `items` that are held in the target's database `db`.
+Status ReleaseItems(Servers& target, Db db, const std::vector<Expiring>& items,
+                    const ReleasePlan& plan, ReleaseCounts& counts);
+
+// Finds the held deadlines of all selected keys by scanning the target.
+Result<ReleaseCounts> ReleaseByScan(Servers& target, const Selection& selection);
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,99 @@
+#include "migrate/expiry/stored.h"
+
+#include <array>
+
+#include "migrate/keys/key_reader.h"
+
+namespace keyferry::migrate {
+namespace {
+
+Status VisitLaterPages(Servers& servers, Db db, const Expiring& hash, std::string cursor,
+                       const FieldVisitor& visit) {
+  while (cursor != "0" && !cursor.empty()) {
+    const std::array<std::string_view, 6> next = {"HSCAN", hash.key, cursor,
+                                                  "COUNT", "1000",   "NOVALUES"};
+    KF_ASSIGN(const net::Reply page, servers.Call(db, hash.key, next));
+    std::vector<Expiring> fields;
+    fields.reserve(page[1].elements.size());
+    for (const net::Reply& name : page[1].elements)
+      fields.push_back({hash.db, hash.key, name.text});
+    KF_TRY(visit(fields));
+    cursor = page[0].text;
+  }
+  return {};
+}
+
+}  // namespace
+
+Result<std::vector<std::optional<Deadline>>> ReadStored(Servers& servers, Db db,
+                                                        const std::vector<Expiring>& items) {
+  std::vector<std::optional<Deadline>> stored(items.size());
+  if (servers.version() < resp::Version{7, 0}) {
+    KeyList list{db};
+    for (const Expiring& item : items) list.keys.emplace_back(item.key);
+    KeyReader reader(servers);
+    KF_TRY(reader.Read(list, KeyReader::Parts::kDeadline));
+    for (size_t i = 0; i < items.size(); ++i) stored[i] = reader.state(i).deadline;
+    return stored;
+  }
+  Requests requests(db);
+  for (const Expiring& item : items) {
+    if (item.field) {
+      requests.Add(servers.Route(item.key), {"HPEXPIRETIME", item.key, "FIELDS", "1", *item.field});
+    } else {
+      requests.Add(servers.Route(item.key), {"PEXPIRETIME", item.key});
+    }
+  }
+  KF_TRY(servers.Exchange(requests));
+  for (size_t i = 0; i < items.size(); ++i) {
+    ReplyRef reply = requests.reply(i);
+    // The key may no longer be a hash.
+    if (reply.text().starts_with("WRONGTYPE")) continue;
+    if (reply.is_error()) return requests.ErrorOf(i);
+    if (reply.type() == ReplyRef::Type::kArray && reply.number() > 0) reply = reply.First();
+    if (reply.type() == ReplyRef::Type::kInteger && reply.number() >= 0) {
+      stored[i] = FromUnixMs(reply.number());
+    }
+  }
+  return stored;
+}
+
+void AppendExpire(std::string& out, const Expiring& what, Deadline stored) {
+  const resp::Decimal when(ToUnixMs(stored));
+  if (what.field) {
+    resp::AppendCommand(out, {"HPEXPIREAT", what.key, when, "FIELDS", "1", *what.field});
+  } else {
+    resp::AppendCommand(out, {"PEXPIREAT", what.key, when});
+  }
+}
+
+bool FoundByExpire(ReplyRef reply) {
+  if (reply.type() == ReplyRef::Type::kArray && reply.number() > 0) reply = reply.First();
+  return reply.type() == ReplyRef::Type::kInteger && reply.number() > 0;
+}
+
+Status ForEachField(Servers& servers, Db db, const std::vector<Expiring>& keys,
+                    const FieldVisitor& visit) {
+  if (!HasFieldDeadlines(servers.version())) return {};
+  // Most hashes fit one page, and those pages are asked for and visited together.
+  Requests pages(db);
+  for (const Expiring& key : keys) {
+    pages.Add(servers.Route(key.key), {"HSCAN", key.key, "0", "COUNT", "16", "NOVALUES"});
+  }
+  KF_TRY(servers.Exchange(pages));
+  std::vector<Expiring> fields;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    const ReplyRef page = pages.reply(i);
+    if (page.text().starts_with("WRONGTYPE")) continue;
+    if (page.is_error()) return pages.ErrorOf(i);
+    const ReplyRef names = page.First().Next();
+    ReplyRef name = names.First();
+    for (int64_t n = 0; n < names.number(); ++n, name = name.Next()) {
+      fields.push_back({keys[i].db, keys[i].key, name.text()});
+    }
+    KF_TRY(VisitLaterPages(servers, db, keys[i], std::string(page.First().text()), visit));
+  }
+  return fields.empty() ? Status() : visit(fields);
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,30 @@
+// Reading and writing the deadlines that a server stores, of keys and of hash fields.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <vector>
+
+#include "migrate/expiry/deadlines.h"
+#include "migrate/routing/servers.h"
+
+namespace keyferry::migrate {
+
+inline bool HasFieldDeadlines(resp::Version server) { return server >= resp::Version{7, 4}; }
+
+// Exact to the millisecond. Nothing for one that is missing or has no deadline.
+// `db` is the server's, whatever `items` say.
+Result<std::vector<std::optional<Deadline>>> ReadStored(Servers& servers, Db db,
+                                                        const std::vector<Expiring>& items);
+
+// Appends the command that sets the deadline, and nothing else.
+void AppendExpire(std::string& out, const Expiring& what, Deadline stored);
+// Whether that command found its key or field.
+bool FoundByExpire(ReplyRef reply);
+
+using FieldVisitor = std::function<Status(const std::vector<Expiring>& fields)>;
+// Visits the fields of those `keys` that are hashes, in pieces.
+Status ForEachField(Servers& servers, Db db, const std::vector<Expiring>& keys,
+                    const FieldVisitor& visit);
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,69 @@
+// Turns a whole key into the commands that put it on the target, replacing what is there.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+
+#include "migrate/expiry/placer.h"
+#include "migrate/keys/abilities.h"
+#include "proxy/rdb/value.h"
+
+namespace keyferry::migrate {
+
+// Where commands go. Databases are the source's.
+class Output {
+ public:
+  virtual ~Output() = default;
+  // The caller appends one command about `key` to the buffer that is returned.
+  virtual std::string& Open(Db db, std::string_view key) = 0;
+  // Between the pieces of a large value: what has gathered may be sent.
+  virtual Status Pace() { return {}; }
+};
+
+// A key name of keyferry's own in that slot.
+std::string ScratchNameFor(Slot slot, std::string_view owner);
+
+class KeyWriter {
+ public:
+  // Gives a name beside `key`, in its slot, to build a large value under.
+  using ScratchName = std::function<Result<std::string>(Db db, std::string_view key)>;
+
+  // Is told what cannot be carried, and either fails or lets it be left out.
+  using Skip = std::function<Status(const std::string& what)>;
+
+  KeyWriter(const Abilities& target, Placer& deadlines, ScratchName scratch, Skip skip)
+      : target_(target),
+        deadlines_(deadlines),
+        scratch_(std::move(scratch)),
+        skip_(std::move(skip)) {}
+
+  Status Write(Output& out, Db db, std::string_view key, rdb::Value& value,
+               std::optional<Deadline> deadline);
+  Status WriteString(Output& out, Db db, std::string_view key, std::string_view text,
+                     std::optional<Deadline> deadline);
+  // `payload` is one that the target accepts as it is.
+  Status WritePayload(Output& out, Db db, std::string_view key, std::string_view payload,
+                      std::optional<Deadline> deadline);
+  Status WriteDeadline(Output& out, const Expiring& what, Deadline deadline);
+
+  // The largest value that goes in one command; the lowest proto-max-bulk-len is 1 MiB.
+  static constexpr size_t kLargestWhole = (1 << 20) - 64;
+
+ private:
+  class Pieces;
+
+  Status Restore(Output& out, Db db, std::string_view key, std::optional<Deadline> deadline,
+                 const std::function<Status(std::string&)>& append_payload);
+  Status WriteModuleValue(Output& out, Db db, std::string_view key, rdb::Value& value,
+                          std::optional<Deadline> deadline);
+  Status Rebuild(Output& out, Db db, std::string_view key, rdb::Value& value,
+                 std::optional<Deadline> deadline, bool large);
+
+  const Abilities& target_;
+  Placer& deadlines_;
+  ScratchName scratch_;
+  Skip skip_;
+};
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,43 @@
+// Sends whole keys to the target, with one lot in flight while the next is gathered.
+#pragma once
+
+#include <array>
+
+#include "migrate/keys/key_writer.h"
+#include "migrate/routing/selection.h"
+
+namespace keyferry::migrate {
+
+// After a failure, any of the keys may be in any state, and all must be written again.
+class Writes final : public Output {
+ public:
+  Writes(Servers& target, const Selection& selection) : target_(target), selection_(selection) {}
+  ~Writes() override;
+
+  // Before the commands for a source database.
+  Status Use(Db db);
+  std::string& Open(Db /*db*/, std::string_view key) override {
+    return gathering_->Open(target_.Route(key));
+  }
+  // Sends a lot if one has gathered.
+  Status SendIfFull() { return full() ? Send() : Status(); }
+  Status Pace() override { return full() ? Flush() : Status(); }
+  // Returns once the target has confirmed everything. Its connections are then free for other use.
+  Status Flush();
+
+ private:
+  static constexpr size_t kLotBytes = 256 << 10;
+
+  [[nodiscard]] bool full() const { return gathering_->bytes() >= kLotBytes; }
+  Status Send();
+  Status Finish(Requests& lot);
+
+  Servers& target_;
+  const Selection& selection_;
+  std::array<Requests, 2> lots_ = {Requests(0, Requests::Order::kStrict),
+                                   Requests(0, Requests::Order::kStrict)};
+  Requests* gathering_ = lots_.data();
+  Requests* flying_ = &lots_[1];
+};
+
+}  // namespace keyferry::migrate
