@@ -42,6 +42,7 @@ struct ShardReport {
   uint64_t commands_applied = 0;
   uint64_t commands_filtered = 0;
   uint64_t commands_refused = 0;  // By the target; their keys were repaired.
+  uint64_t skipped = 0;           // Keys and commands, under --skip-unsupported.
   uint64_t keys_repaired = 0;
   uint64_t keys_in_doubt = 0;
 

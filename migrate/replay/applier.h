@@ -1,0 +1,39 @@
+// Runs batches on a target so that each command takes effect once, and keeps the checkpoint.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+
+#include "migrate/replay/batch.h"
+#include "migrate/replay/checkpoint.h"
+#include "migrate/replay/shard_state.h"
+
+namespace keyferry::migrate {
+
+// After an error it is of no further use, and the checkpoint says where to go on from.
+class Applier {
+ public:
+  // Called for each batch in order, with its refusals filled in, before the next can take effect.
+  using Confirm = std::function<Status(Batch&)>;
+
+  virtual ~Applier() = default;
+
+  // With no batch in flight. Nothing if there is no checkpoint, or a damaged one.
+  virtual Result<std::optional<Checkpoint>> Load() = 0;
+  virtual Status Save(const Checkpoint& checkpoint) = 0;
+  virtual Status Forget() = 0;
+
+  // The batch may stay in flight until the next call has returned, and must live that long.
+  virtual Status Submit(Epoch epoch, Batch& batch, const Confirm& confirm) = 0;
+  virtual Status Drain(const Confirm& confirm) = 0;
+};
+
+// For a lone server: a batch is one transaction that ends with the checkpoint.
+std::unique_ptr<Applier> MakeTransactionApplier(Servers& target, const Abilities& abilities,
+                                                const std::string& shard_name);
+// For a cluster, which allows no such transaction: the checkpoint stays in the data folder, and
+// the commands that may or may not have run are reported as refused.
+Result<std::unique_ptr<Applier>> MakeClusterApplier(Servers& target, ShardState& shard);
+
+}  // namespace keyferry::migrate

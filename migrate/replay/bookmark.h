@@ -1,0 +1,43 @@
+// A checkpoint's place on a lone target, outside the databases that the operator counts: a function
+// library from Redis 7.0, and otherwise a key in a database that is not in use.
+#pragma once
+
+#include <optional>
+#include <set>
+#include <string>
+
+#include "migrate/replay/batch.h"
+#include "migrate/routing/servers.h"
+
+namespace keyferry::migrate {
+
+class Bookmark {
+ public:
+  Bookmark(Node& node, const Abilities& abilities, const std::string& shard_name);
+
+  // Finds the text that is there, and so where to keep it. Comes before any other call.
+  Result<std::optional<std::string>> Read();
+  // Adds the commands that store `text` after those that the batch has.
+  void AppendTo(Batch& batch, std::string_view text);
+  // For writes that went through no batch: tells `batch` if they have come to the key's database.
+  Status NoticeNeighbours(Batch& batch);
+  Status Remove();
+
+ private:
+  Result<std::optional<std::string>> ReadLibrary();
+  Result<std::optional<std::string>> ReadKey();
+  [[nodiscard]] std::string LibraryCode(std::string_view text) const;
+  [[nodiscard]] Db ChooseSpare() const;
+
+  Node& node_;
+  const Abilities& abilities_;
+  std::string name_;
+  bool in_library_ = false;
+  Db db_ = 0;
+  std::set<Db> used_;
+};
+
+// Removes the bookkeeping of every migration from a target.
+Status RemoveAllBookkeeping(Servers& target);
+
+}  // namespace keyferry::migrate

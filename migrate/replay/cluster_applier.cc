@@ -1,0 +1,162 @@
+#include <algorithm>
+
+#include "migrate/replay/applier.h"
+#include "proxy/base/backoff.h"
+
+namespace keyferry::migrate {
+namespace {
+
+// The record is always written whole, in one small write.
+constexpr size_t kRecordBytes = 200;
+
+class ClusterApplier final : public Applier {
+ public:
+  ClusterApplier(Servers& target, ShardState& shard, std::unique_ptr<io::File> file)
+      : target_(target), shard_(shard), file_(std::move(file)) {}
+
+  Result<std::optional<Checkpoint>> Load() override {
+    std::string record(kRecordBytes, '\0');
+    KF_TRY(file_->ReadAt(0, record));
+    const auto checkpoint = Checkpoint::Decode(record.substr(0, record.find('\n')));
+    if (checkpoint.status().Is(Code::kDamaged)) return std::optional<Checkpoint>();
+    KF_TRY(checkpoint);
+    uncertain_until_ = checkpoint->sent;
+    return std::optional(*checkpoint);
+  }
+
+  Status Save(const Checkpoint& checkpoint) override {
+    uncertain_until_ = checkpoint.sent;
+    KF_TRY(Write(checkpoint));
+    return file_->Sync();
+  }
+
+  Status Forget() override { return file_->Truncate(0); }
+
+  Status Submit(Epoch epoch, Batch& batch, const Confirm& confirm) override {
+    Checkpoint checkpoint{.phase = Checkpoint::Phase::kFollowing,
+                          .epoch = epoch,
+                          .seen = batch.from,
+                          .applied = batch.from,
+                          .sent = std::max(batch.to, uncertain_until_)};
+    KF_TRY(Write(checkpoint));
+    KF_TRY(Run(batch, batch.from < uncertain_until_));
+    KF_TRY(confirm(batch));
+    checkpoint.seen = checkpoint.applied = batch.to;
+    return Write(checkpoint);
+  }
+
+  Status Drain(const Confirm& /*confirm*/) override { return {}; }
+
+ private:
+  Status Write(const Checkpoint& checkpoint) {
+    std::string record = checkpoint.Encode();
+    record.resize(kRecordBytes, '\n');
+    return file_->WriteAt(0, record);
+  }
+
+  Status Run(Batch& batch, bool uncertain) {
+    const auto& commands = batch.commands();
+    for (size_t i = 0; i < commands.size();) {
+      if (commands[i].reach == Batch::Reach::kEveryNode) {
+        KF_TRY(SendGathered(batch));
+        KF_TRY(Broadcast(batch, i++));
+      } else if (uncertain) {
+        batch.refusals.push_back({i++, std::string(kUnknownOutcome)});
+      } else {
+        i = Gather(batch, i);
+      }
+    }
+    return SendGathered(batch);
+  }
+
+  // Adds the command at `first`, or the transaction that starts there if it stays in one slot.
+  // Returns the next command.
+  size_t Gather(const Batch& batch, size_t first) {
+    const auto& commands = batch.commands();
+    const Batch::Command& head = commands[first];
+    size_t end = first + 1;
+    if (head.transaction != 0 &&
+        (first == 0 || commands[first - 1].transaction != head.transaction)) {
+      while (end < commands.size() && commands[end].transaction == head.transaction) ++end;
+    }
+    const auto keyed = std::find_if(
+        &head, &head + (end - first),
+        [](const Batch::Command& command) { return command.reach == Batch::Reach::kKey; });
+    const Slot slot = keyed != &head + (end - first) ? keyed->slot : head.slot;
+    const bool atomic =
+        std::all_of(&head, &head + (end - first), [&](const Batch::Command& command) {
+          return command.reach == Batch::Reach::kAnyNode ||
+                 (command.reach == Batch::Reach::kKey && command.slot == slot);
+        });
+    if (end == first + 1 || !atomic) {
+      requests_.Open(head.slot) += batch.BytesOf(first);
+      spans_.emplace_back(first, first + 1);
+      return first + 1;
+    }
+    requests_.Add(slot, {"MULTI"});
+    for (size_t i = first; i < end; ++i) requests_.Extend() += batch.BytesOf(i);
+    requests_.Extend({"EXEC"});
+    spans_.emplace_back(first, end);
+    return end;
+  }
+
+  Status SendGathered(Batch& batch) {
+    KF_TRY(Persist([&] { return target_.Exchange(requests_, Millis(500)); }));
+    // A key that MIGRATE moves has its deadline shifted by the time that the move takes.
+    KF_TRY(shard_.shared.unsettled.Add(requests_.redirected(), "slots have moved on the target"));
+    for (size_t request = 0; request < spans_.size(); ++request) {
+      const auto [first, end] = spans_[request];
+      const ReplyRef whole = requests_.reply(request);
+      const bool parts = end > first + 1 && whole.type() == ReplyRef::Type::kArray;
+      ReplyRef reply = parts ? whole.First() : whole;
+      for (size_t i = first; i < end; ++i) {
+        if (reply.is_error()) batch.refusals.push_back({i, std::string(reply.text())});
+        if (parts) reply = reply.Next();
+      }
+    }
+    requests_.Reset(0);
+    spans_.clear();
+    return {};
+  }
+
+  // Flushes, scripts and functions can all be sent twice.
+  Status Broadcast(Batch& batch, size_t command) {
+    resp::CommandScanner scanner;
+    scanner.Next(batch.BytesOf(command));
+    const Status sent = Persist([&] { return target_.CallEverywhere(scanner.args()); });
+    if (!sent.Is(Code::kFailed)) return sent;
+    batch.refusals.push_back({command, sent.message()});
+    return {};
+  }
+
+  // Waits for nodes that are down. Giving up would put the whole batch in doubt.
+  Status Persist(const std::function<Status()>& attempt) {
+    Backoff backoff(Millis(50), Millis(500));
+    Status status = attempt();
+    if (!status.temporary()) return status;
+    while (status.temporary()) {
+      shard_.SetObstacle(status);
+      KF_TRY(target_.loop().Sleep(backoff.Next()));
+      status = attempt();
+    }
+    shard_.SetObstacle({});
+    return status;
+  }
+
+  Servers& target_;
+  ShardState& shard_;
+  std::unique_ptr<io::File> file_;
+  Offset uncertain_until_;
+  Requests requests_{0, Requests::Order::kStrict};
+  std::vector<std::pair<size_t, size_t>> spans_;  // Each request's commands in the batch.
+};
+
+}  // namespace
+
+Result<std::unique_ptr<Applier>> MakeClusterApplier(Servers& target, ShardState& shard) {
+  KF_ASSIGN(auto file, shard.shared.folder.files().Open(shard.journal_dir() + "/checkpoint",
+                                                        io::OpenMode::kUpdate));
+  return std::unique_ptr<Applier>(new ClusterApplier(target, shard, std::move(file)));
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,230 @@
+#include "migrate/replay/repairer.h"
+
+#include "migrate/expiry/stored.h"
+
+namespace keyferry::migrate {
+namespace {
+
+using Parts = KeyReader::Parts;
+
+constexpr size_t kDoubtsPerRound = 1024;
+// The guard does not run meanwhile, and has most of a second in hand.
+constexpr Millis kCatchUpPatience{500};
+constexpr Millis kSourcePatience = std::chrono::seconds(5);
+constexpr Millis kLargeKeyPatience = std::chrono::minutes(5);
+// Longer than a healthy replica lags its master.
+constexpr Millis kBeforeSecondLook{500};
+
+}  // namespace
+
+Result<Servers*> Repairer::Source() {
+  const auto address = shard_.feed.address();
+  if (!address) return Error(Code::kRetry, "the source has not been reached yet");
+  if (source_) KF_TRY(source_->CheckIdle());
+  if (!source_ || !source_->AnyMaster().connected() || address->ToString() != source_address_) {
+    source_.reset();
+    KF_ASSIGN(
+        source_,
+        Servers::Connect(target_.loop(), {*address},
+                         {.role = "source", .timeout = kSourcePatience, .read_from_replica = true},
+                         Servers::Reach::kOneNode));
+    source_address_ = address->ToString();
+  }
+  source_->AnyMaster().set_timeout(kSourcePatience);
+  return source_.get();
+}
+
+Status Repairer::AtOffsets(const KeyList& list, Parts parts, bool large, const Visit& visit) {
+  KF_TRY(follower_.Drain());
+  KF_ASSIGN(Servers * source, Source());
+  if (large) source->AnyMaster().set_timeout(kLargeKeyPatience);
+  KeyReader reader(*source, &shard_.feed);
+  reader.SpoolIn(shard_.shared.folder.files(), shard_.journal_dir());
+  KF_TRY(reader.Read(list, parts));
+
+  std::map<Offset, std::vector<size_t>> by_offset;
+  SlotSet moving;
+  for (size_t i = 0; i < list.keys.size(); ++i) {
+    if (reader.state(i).elsewhere) {
+      moving.set(Index(SlotOf(list.keys[i])));
+    } else {
+      by_offset[reader.state(i).point.offset].push_back(i);
+    }
+  }
+  // The shard that ends up with the slot will check all its keys.
+  met_moving_slot_ = moving.any();
+  KF_TRY(shard_.shared.unsettled.Add(moving, "slots have moved on the source"));
+  for (size_t i = 0; i < list.keys.size(); ++i) {
+    if (reader.state(i).elsewhere) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
+  }
+  for (const auto& [offset, keys] : by_offset) {
+    KF_TRY(follower_.RunTo(reader.state(keys.front()).point,
+                           large ? kLargeKeyPatience : kCatchUpPatience));
+    shard_.deadlines.Tick();
+    KF_TRY(visit(reader, keys));
+  }
+  return shard_.FlushJournal();
+}
+
+Result<bool> Repairer::RepairSome() {
+  const std::vector<Doubts::Open> next = shard_.doubts.Next(kDoubtsPerRound);
+  if (next.empty()) return false;
+  KeyList values{next.front().db};
+  KeyList deadlines{next.front().db};
+  for (const Doubts::Open& open : next) {
+    if (open.doubt == Doubt::kSecondLook && Since(open.since) < kBeforeSecondLook) continue;
+    (open.doubt == Doubt::kDeadline ? deadlines : values).keys.push_back(open.key);
+  }
+  if (!deadlines.keys.empty()) KF_TRY(CorrectDeadlines(deadlines));
+  if (values.keys.empty()) return !deadlines.keys.empty();
+  KF_ASSIGN(Servers * source, Source());
+  KF_ASSIGN(const Portions portions, Apportion(*source, values));
+  // The rest wait for the next round, so that the guard has its turn.
+  KF_TRY(portions.small.empty() ? Overwrite({values.db, {portions.large.front()}}, true)
+                                : Overwrite(portions.small.front(), false));
+  return true;
+}
+
+Status Repairer::CorrectDeadlines(const KeyList& list) {
+  return AtOffsets(list, Parts::kDeadline, false, [&](const KeyReader& source, const auto& keys) {
+    Writes writes(target_, shard_.shared.selection);
+    KF_TRY(writes.Use(list.db));
+    for (const size_t i : keys) {
+      const KeyState& state = source.state(i);
+      // A key that is missing is about to be deleted by the stream, whatever its deadline.
+      if (state.deadline)
+        KF_TRY(writer_.WriteDeadline(writes, {list.db, list.keys[i]}, *state.deadline));
+    }
+    KF_TRY(writes.Flush());
+    for (const size_t i : keys) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kDeadline);
+    return Status();
+  });
+}
+
+Status Repairer::Overwrite(const KeyList& list, bool large) {
+  return AtOffsets(
+      list, Parts::kValueAndDeadline, large, [&](const KeyReader& source, const auto& keys) {
+        Writes writes(target_, shard_.shared.selection);
+        KF_TRY(writes.Use(list.db));
+        for (const size_t i : keys) KF_TRY(Write(writes, list.db, list.keys[i], source.state(i)));
+        KF_TRY(writes.Flush());
+        for (const size_t i : keys) {
+          // A replica hides a key that has expired by its clock, though a renewal may be on its
+          // way.
+          const bool look_again = source.from_replica() && !source.state(i).exists &&
+                                  shard_.doubts.Find(list.db, list.keys[i]) != Doubt::kSecondLook &&
+                                  !shard_.doubts.spilled();
+          shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
+          if (look_again) KF_TRY(shard_.doubts.Add(list.db, list.keys[i], Doubt::kSecondLook));
+        }
+        return Status();
+      });
+}
+
+Status Repairer::Write(Writes& writes, Db db, const std::string& key, const KeyState& state) {
+  shard_.progress.With([&](Progress& progress) {
+    ++progress.keys_repaired;
+    progress.keys_repaired_by_deleting += state.exists ? 0 : 1;
+  });
+  if (!state.exists) {
+    resp::AppendCommand(writes.Open(db, key), {"UNLINK", key});
+    return {};
+  }
+  KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
+  KF_TRY(writer_.Write(writes, db, key, dump.payload->value(), state.deadline));
+  return writes.SendIfFull();
+}
+
+Status Repairer::Check(const KeyList& list, const CheckPlan& plan) {
+  KF_TRY(AtOffsets(list, plan.parts, plan.large, [&](const KeyReader& source, const auto& keys) {
+    return CheckAt(list, plan, source, keys);
+  }));
+  // A sweep is asked for again, but a verify has no later chance.
+  if (met_moving_slot_ && !plan.reindex)
+    return Error(Code::kRetry, "slots are moving on the source");
+  return {};
+}
+
+Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyReader& source,
+                         const std::vector<size_t>& keys) {
+  KeyList there{shard_.shared.selection.Mapped(list.db)};
+  for (const size_t i : keys) there.keys.push_back(list.keys[i]);
+  KeyReader target(target_);
+  target.SpoolIn(shard_.shared.folder.files(), shard_.journal_dir());
+  KF_TRY(target.Read(there, plan.parts));
+
+  Writes writes(target_, shard_.shared.selection);
+  KF_TRY(writes.Use(list.db));
+  std::vector<size_t> repaired;
+  for (size_t n = 0; n < keys.size(); ++n) {
+    const std::string& key = there.keys[n];
+    const KeyState& truth = source.state(keys[n]);
+    KF_ASSIGN(const auto mismatch, Compare(truth, target.state(n), Millis(0)));
+    if (!mismatch) {
+      if (plan.reindex) KF_TRY(Reindex(list.db, key, target.state(n)));
+      continue;
+    }
+    const bool expected = shard_.doubts.Find(list.db, key) || shard_.deadlines.Overdue() ||
+                          shard_.shared.unsettled.Covers(key);
+    if (!expected && plan.on_mismatch) plan.on_mismatch(key, *mismatch);
+    if (!expected && !plan.repair) continue;
+    // In doubt first, so that a repair that is cut short is made again.
+    KF_TRY(shard_.doubts.Add(list.db, key, Doubt::kValue));
+    if (plan.parts == Parts::kDeadline || (source.from_replica() && !truth.exists)) continue;
+    KF_TRY(shard_.doubts.Flush());
+    KF_TRY(Write(writes, list.db, key, truth));
+    repaired.push_back(n);
+  }
+  KF_TRY(writes.Flush());
+  for (const size_t n : repaired) shard_.doubts.Resolve(list.db, there.keys[n], Doubt::kValue);
+  return {};
+}
+
+Status Repairer::Reindex(Db db, const std::string& key, const KeyState& on_target) {
+  Deadlines& deadlines = shard_.deadlines;
+  bool has_fields = on_target.exists && HasFieldDeadlines(target_.version());
+  if (has_fields && on_target.dump) {
+    KF_ASSIGN(const OpenDump dump, OpenDump::Of(on_target));
+    has_fields = dump.payload->value().has_field_deadlines();
+  }
+  const auto stored = on_target.deadline;
+  const bool real = stored && !kKeyBias.IsHeld(*stored) && kKeyBias.CanHold(*stored);
+  // Without an index, a deadline that has been released is held again by writing the key anew.
+  if (deadlines.hold_all()) {
+    return real || has_fields ? shard_.doubts.Add(db, key, Doubt::kValue) : Status();
+  }
+  if (has_fields) KF_TRY(deadlines.NoteRenamed(db, key));
+  if (!stored) return {};
+  return kKeyBias.IsHeld(*stored) ? deadlines.NoteHeld({db, key}, kKeyBias.Real(*stored))
+                                  : deadlines.NoteReal({db, key}, *stored);
+}
+
+Result<std::map<Db, uint64_t>> Repairer::CountSourceKeys() {
+  KF_TRY(follower_.Drain());
+  KF_ASSIGN(Servers * source, Source());
+  const link::OffsetProbe probe = shard_.feed.NewProbe();
+  Requests requests;
+  requests.Add(Slot{}, {"MULTI"});
+  requests.Extend({"INFO", "keyspace"});
+  resp::AppendCommand(requests.Extend(),
+                      std::vector<std::string_view>(probe.args.begin(), probe.args.end()));
+  requests.Extend({"EXEC"});
+  KF_TRY(source->Run(requests));
+  const ReplyRef keyspace = requests.reply(0).First();
+  if (keyspace.type() != ReplyRef::Type::kBulk) {
+    return Error(Code::kFailed, "{} does not tell its key counts", source->name());
+  }
+  KF_ASSIGN(const StreamPoint point,
+            shard_.feed.Resolve(target_.loop(), probe, keyspace.Next().text()));
+  KF_TRY(follower_.RunTo(point, kCatchUpPatience));
+  return resp::Info(keyspace.text()).key_counts();
+}
+
+Status Repairer::Nudge(const KeyList& list) {
+  KF_ASSIGN(Servers * source, Source());
+  Requests reads(list.db);
+  for (const std::string& key : list.keys) reads.Add(Slot{}, {"EXISTS", key});
+  return source->Exchange(reads);
+}
+
+}  // namespace keyferry::migrate

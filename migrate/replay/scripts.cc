@@ -1,0 +1,48 @@
+#include "migrate/replay/scripts.h"
+
+#include <openssl/sha.h>
+
+#include <algorithm>
+#include <array>
+
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr size_t kMaxScripts = 10000;
+
+std::string Lowered(std::string_view text) {
+  std::string lowered(text);
+  std::ranges::transform(lowered, lowered.begin(), ToLower);
+  return lowered;
+}
+
+bool MentionsTime(std::string_view body) {
+  // The last two: a command's name or options may come from the arguments.
+  static constexpr std::array<std::string_view, 10> kSigns = {
+      "expire", "setex", "ttl",    "restore", "'ex'",
+      "\"ex\"", "'px'",  "\"px\"", "unpack",  "call(argv"};
+  const std::string lowered = Lowered(body);
+  return std::ranges::any_of(
+      kSigns, [&](std::string_view sign) { return lowered.find(sign) != std::string::npos; });
+}
+
+}  // namespace
+
+Scripts::Facts Scripts::Learn(std::string_view body) {
+  std::array<unsigned char, SHA_DIGEST_LENGTH> digest{};
+  SHA1(reinterpret_cast<const unsigned char*>(body.data()), body.size(), digest.data());
+  if (uses_time_.size() == kMaxScripts) uses_time_.clear();
+  const auto [entry, is_new] =
+      uses_time_.try_emplace(Hex({reinterpret_cast<const char*>(digest.data()), digest.size()}));
+  if (is_new) entry->second = MentionsTime(body);
+  return {is_new, entry->second};
+}
+
+bool Scripts::UsesTime(std::string_view sha1) const {
+  const auto found = uses_time_.find(Lowered(sha1));
+  return found == uses_time_.end() || found->second;
+}
+
+}  // namespace keyferry::migrate

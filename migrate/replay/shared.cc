@@ -1,0 +1,58 @@
+#include "migrate/replay/shared.h"
+
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate {
+namespace {
+
+std::vector<config::Address> SourcesOf(const config::Options& options) {
+  std::vector<config::Address> sources = {*options.source};
+  sources.insert(sources.end(), options.more_sources.begin(), options.more_sources.end());
+  return sources;
+}
+
+std::vector<config::Address> Seeds(const config::Address& given, const SideRecord& side) {
+  std::vector<config::Address> seeds = {given};
+  if (side.address != given.ToString()) return seeds;
+  for (const std::string_view node : side.nodes) {
+    const size_t colon = node.rfind(':');
+    std::string_view host = node.substr(0, colon);
+    if (host.starts_with('[')) host = host.substr(1, host.size() - 2);
+    const auto port = ParseInt<uint16_t>(node.substr(colon + 1));
+    if (port && node != side.address) seeds.push_back(given.At({std::string(host), *port}));
+  }
+  return seeds;
+}
+
+}  // namespace
+
+Shared::Shared(io::FileSystem& files, config::Options given)
+    : options(std::move(given)),
+      sources(SourcesOf(options)),
+      selection(options.selection),
+      folder(files, options.dir) {}
+
+Result<std::unique_ptr<Servers>> Shared::ConnectSource(net::Loop& loop, size_t source,
+                                                       Millis timeout) const {
+  const auto sides = folder.Get(&FolderRecord::sources);
+  return Servers::Connect(
+      loop, Seeds(sources[source], source < sides.size() ? sides[source] : SideRecord()),
+      {.role = "source", .timeout = timeout});
+}
+
+Result<std::unique_ptr<Servers>> Shared::ConnectTarget(net::Loop& loop, NodeOptions node) const {
+  node.role = "target";
+  return Servers::Connect(loop, Seeds(*options.target, folder.Get(&FolderRecord::target)), node);
+}
+
+std::string Shared::ShardName(size_t shard) const {
+  return fmt::format("{}_{}", folder.Get(&FolderRecord::id), shard);
+}
+
+bool Shared::OwnsTarget() const {
+  return !selection.filters_keys() && folder.Get([](const FolderRecord& record) {
+    return record.shards.size() == 1 && !record.target_shared;
+  });
+}
+
+}  // namespace keyferry::migrate

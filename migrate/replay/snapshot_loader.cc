@@ -1,0 +1,125 @@
+#include "migrate/replay/snapshot_loader.h"
+
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr size_t kSmallStringBytes = 4 << 10;
+constexpr size_t kBytesPerMset = 16 << 10;
+constexpr uint64_t kBytesBetweenLooks = 64 << 10;
+constexpr Millis kBetweenCheckpoints = std::chrono::seconds(1);
+
+}  // namespace
+
+SnapshotLoader::SnapshotLoader(ShardState& shard, Servers& target, const Abilities& abilities,
+                               Applier& applier, KeyWriter& writer, Scripts& scripts)
+    : shard_(shard),
+      target_(target),
+      abilities_(abilities),
+      applier_(applier),
+      writer_(writer),
+      scripts_(scripts),
+      writes_(target, shard.shared.selection) {}
+
+Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
+  KF_ASSIGN(auto base,
+            shard_.feed.store().OpenBase(target_.loop(), checkpoint.epoch, checkpoint.base_seq));
+  rdb::Reader reader(*base);
+  const uint64_t resume_at = checkpoint.position;
+  SteadyTime saved = SteadyNow();
+  uint64_t next_look = 0;
+  for (uint64_t keys = 0;;) {
+    KF_ASSIGN(const rdb::Record* record, reader.Next().In("the snapshot"));
+    const bool ended = record->type == rdb::Record::Type::kEnd;
+    if (ended || reader.position() >= next_look) {
+      next_look = reader.position() + kBytesBetweenLooks;
+      shard_.progress.With([&](Progress& progress) {
+        progress.loaded_bytes = reader.position();
+        progress.loaded_keys = keys;
+      });
+      const bool save = Since(saved) >= kBetweenCheckpoints && reader.position() > resume_at;
+      if (ended || save || chores.due()) {
+        KF_TRY(Flush());
+        KF_TRY(chores.run());
+      }
+      if (ended) return {};
+      if (save) {
+        checkpoint.position = reader.position();
+        KF_TRY(applier_.Save(checkpoint));
+        saved = SteadyNow();
+      }
+      shard_.deadlines.Tick();
+    }
+    const bool is_key = record->type == rdb::Record::Type::kKey;
+    keys += is_key ? 1 : 0;
+    if (!is_key || reader.position() >= resume_at) KF_TRY(LoadRecord(*record, reader.value()));
+  }
+}
+
+Status SnapshotLoader::LoadRecord(const rdb::Record& record, rdb::Value& value) {
+  if (record.type == rdb::Record::Type::kKey) return LoadKey(record, value);
+  if (record.type == rdb::Record::Type::kAux && record.name == "lua") {
+    scripts_.Learn(record.text);
+    return LoadEverywhere({"SCRIPT", "LOAD", record.text});
+  }
+  if (record.type != rdb::Record::Type::kFunction) return {};
+  if (abilities_.version < resp::Version{7, 0}) {
+    return shard_.Skip(fmt::format("the source has the function library {}, which {} cannot hold",
+                                   Quote(record.text.substr(0, record.text.find('\n'))),
+                                   abilities_.product));
+  }
+  return LoadEverywhere({"FUNCTION", "LOAD", "REPLACE", record.text});
+}
+
+Status SnapshotLoader::LoadEverywhere(std::initializer_list<std::string_view> args) {
+  KF_TRY(Flush());
+  return target_.CallEverywhere({args.begin(), args.size()});
+}
+
+Status SnapshotLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
+  const Selection& selection = shard_.shared.selection;
+  if (!selection.Includes(record.name)) return {};
+  if (db_ != record.db) {
+    const auto target_db = selection.TargetDb(record.db);
+    if (!target_db) return {};
+    KF_TRY(abilities_.CheckDb(record.db, *target_db));
+    EndStrings();
+    KF_TRY(writes_.Use(record.db));
+    db_ = record.db;
+  }
+  if (ForeignKeys* foreign = shard_.shared.foreign_keys.get()) {
+    KF_TRY(foreign->Erase(selection.Mapped(record.db), record.name));
+  }
+  if (value.kind() == rdb::Kind::kString && !record.deadline && !abilities_.cluster) {
+    KF_ASSIGN(const auto text, value.String(kSmallStringBytes));
+    if (text) {
+      resp::AppendBulk(strings_, record.name);
+      resp::AppendBulk(strings_, *text);
+      ++string_count_;
+      if (strings_.size() < kBytesPerMset) return {};
+      EndStrings();
+      return writes_.SendIfFull();
+    }
+  }
+  KF_TRY(writer_.Write(writes_, record.db, record.name, value, record.deadline));
+  return writes_.SendIfFull();
+}
+
+void SnapshotLoader::EndStrings() {
+  if (string_count_ == 0) return;
+  std::string& out = writes_.Open(db_.value_or(0), {});
+  resp::AppendHeader(out, '*', 1 + 2 * string_count_);
+  resp::AppendBulk(out, "MSET");
+  out += strings_;
+  strings_.clear();
+  string_count_ = 0;
+}
+
+Status SnapshotLoader::Flush() {
+  EndStrings();
+  KF_TRY(writes_.Flush());
+  return shard_.FlushJournal();
+}
+
+}  // namespace keyferry::migrate
