@@ -17,8 +17,12 @@ Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
   std::vector<Subcommand> all;
+  all.push_back(MigrateCommand());
+  all.push_back(ProxyCommand());
   all.push_back(StatusCommand());
+  all.push_back(VerifyCommand());
   all.push_back(CutoverCommand());
+  all.push_back(ReleaseCommand());
   all.push_back(LagCommand());
   all.push_back(AofCheckCommand());
   all.push_back(AofInfoCommand());

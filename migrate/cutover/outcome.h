@@ -28,4 +28,8 @@ struct CutoverOutcome {
 // Called on the thread that cuts over, with a line for the operator at each step.
 using CutoverProgress = std::function<void(const std::string&)>;
 
+// Called with the source paused and the target checked, before anything that cannot be undone. An
+// error calls the cutover off. It lets several sidecars cut over as one, and may be empty.
+using CutoverConsent = std::function<Status()>;
+
 }  // namespace keyferry::migrate

@@ -31,7 +31,8 @@ class Sidecar {
                           const VerifyObserver& observer);
   // The hook is the caller's to run, once this has succeeded.
   Result<CutoverOutcome> Cutover(net::Loop& loop, const config::CutoverOptions& options,
-                                 const CutoverProgress& progress);
+                                 const CutoverProgress& progress,
+                                 const CutoverConsent& consent = {});
   Status Rewrite(net::Loop& loop);
   // Empty until the source has been reached. They live as long as the sidecar.
   [[nodiscard]] std::vector<link::Feed*> feeds() const;

@@ -1,0 +1,207 @@
+#include "migrate/cutover/cutover.h"
+
+#include "migrate/cutover/source_pause.h"
+#include "migrate/replay/session.h"
+#include "migrate/shards/barrier.h"
+#include "migrate/shards/census.h"
+#include "proxy/base/log.h"
+
+namespace keyferry::migrate {
+namespace {
+
+// Writers count as stopped once the source has sent nothing of theirs for this long.
+constexpr Millis kQuiet = std::chrono::seconds(1);
+constexpr Millis kJobPatience = std::chrono::seconds(5);
+
+Status SetStage(Shared& shared, Stage stage) {
+  return shared.folder.Update([&](FolderRecord& record) { record.stage = stage; });
+}
+
+class Cutover {
+ public:
+  Cutover(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches,
+          const CutoverRequest& request)
+      : loop_(loop), shared_(shared), shards_(shards), watches_(watches), request_(request) {}
+
+  Result<CutoverOutcome> Run() {
+    Say("checking that the target has caught up");
+    KF_TRY(Prepare().In("not ready to cut over"));
+    KF_ASSIGN(outcome_.paused, pause_->Possible());
+    give_up_ = SteadyNow() + request_.options.timeout;
+    if (!outcome_.paused) KF_TRY(AwaitQuiet());
+
+    const SteadyTime began = SteadyNow();
+    Standstill standstill(loop_, shards_);
+    if (const Status handed = HandOver(standstill); !handed.ok()) {
+      if (const Status held = HoldAgain(shared_); !held.ok()) log::Warn("{}", held.message());
+      return Error(handed.code(), "the cutover was called off, and the migration goes on: {}",
+                   handed.message());
+    }
+    pause_->Keep();
+    loop_.Resume();
+    const Status tidied = standstill.ForEach(kJobPatience, [](Session& session) {
+      session.Finish();
+      return session.RemoveBookkeeping();
+    });
+    if (!tidied.ok() || !SetStage(shared_, Stage::kDone).ok()) {
+      outcome_.warnings.push_back("keyferry's bookkeeping may still be on the target (" +
+                                  tidied.message() + "); `keyferry release` removes it");
+    }
+    outcome_.took = Since(began);
+    if (outcome_.paused) outcome_.pause_left = std::max(Until(pause_ends_), Millis(0));
+    return outcome_;
+  }
+
+ private:
+  void Say(const std::string& line) const {
+    log::Info("cutover: {}", line);
+    if (request_.progress) request_.progress(line);
+  }
+
+  Status Prepare() {
+    const SteadyTime give_up = SteadyNow() + request_.options.timeout;
+    KF_TRY(watches_.CatchUp(loop_, give_up));
+    KF_TRY(watches_.Recount(loop_, give_up));
+    KF_TRY(watches_.Loss().As(Code::kFailed));
+    std::vector<config::Address> masters;
+    for (Shard* shard : shards_.active()) {
+      KF_ASSIGN(masters.emplace_back(), MasterOf(loop_, *shard));
+      // So that few held deadlines are left for the pause.
+      KF_TRY(shard->replayer->mailbox().Run(loop_, kJobPatience, [](Session& session) {
+        return session.guard().ReviewAllHeld(
+            [&](const KeyList& list) { return session.repairer().Nudge(list); });
+      }));
+      const auto source_skew = shard->feed->status().clock_skew;
+      const auto target_skew = watches_.target_facts.Get().clock_skew;
+      if (auto warning = SkewWarning(source_skew, target_skew);
+          !warning.empty() && outcome_.warnings.empty()) {
+        outcome_.warnings.push_back(std::move(warning));
+      }
+    }
+    pause_.emplace(loop_, std::move(masters));
+    KF_ASSIGN(target_, shared_.ConnectTarget(loop_));
+    return watches_.CatchUp(loop_, SteadyNow() + request_.options.timeout);
+  }
+
+  [[nodiscard]] uint64_t Sum(uint64_t Progress::*count) const {
+    uint64_t sum = 0;
+    for (Shard* shard : shards_.active()) sum += shard->replayer->progress().*count;
+    return sum;
+  }
+
+  Status AwaitQuiet() {
+    Say("the source is older than Redis 6.2 and cannot pause writes: stop its writers now");
+    for (;;) {
+      const uint64_t writes = Sum(&Progress::client_writes);
+      KF_TRY(loop_.Sleep(kQuiet));
+      KF_TRY(ReachSource(loop_, shared_, shards_, Upstream::kMaster, give_up_));
+      if (Sum(&Progress::client_writes) == writes) break;
+      if (SteadyNow() > give_up_) {
+        return Error(Code::kTimeout,
+                     "the source still takes writes; stop its writers and cut over again");
+      }
+    }
+    give_up_ = SteadyNow() + request_.options.timeout;
+    return {};
+  }
+
+  Status HandOver(Standstill& standstill) {
+    // A paused source hides expired keys but still counts them, and a repair then deletes ours.
+    const uint64_t deleted_before = Sum(&Progress::keys_repaired_by_deleting);
+    if (outcome_.paused) {
+      Say("pausing writes on the source");
+      KF_TRY(pause_->Begin());
+    }
+    KF_TRY(ReachSource(loop_, shared_, shards_, Upstream::kMaster, give_up_));
+    KF_TRY(watches_.CatchUp(loop_, give_up_));
+    const uint64_t writes = Sum(&Progress::client_writes);
+    KF_ASSIGN(const Census census, standstill.Count(shared_, *target_, Until(give_up_),
+                                                    [&](Session& s) { return RepairAll(s); }));
+    KF_TRY(watches_.Obstacle());
+    if (census.comparable &&
+        census.missing() > Sum(&Progress::keys_repaired_by_deleting) - deleted_before) {
+      return Error(Code::kFailed,
+                   "the target has {} keys fewer than the source; run `keyferry verify --repair`",
+                   census.missing());
+    }
+    if (census.comparable && census.surplus() > 0) {
+      outcome_.warnings.push_back(
+          fmt::format("the target holds {} keys that the source does not", census.surplus()));
+    }
+    if (request_.consent) KF_TRY(request_.consent());
+
+    Say("releasing deadlines");
+    KF_TRY(Release(standstill));
+    KF_ASSIGN(const Census final,
+              standstill.Count(shared_, *target_, kJobPatience, [](Session&) { return Status(); }));
+    outcome_.keys = final.total().target;
+    if (Sum(&Progress::client_writes) != writes) {
+      return Error(Code::kFailed, "the source took writes during the cutover");
+    }
+    pause_ends_ = SteadyNow() + request_.options.pause;
+    if (outcome_.paused) KF_TRY(pause_->Extend(request_.options.pause));
+    return SetStage(shared_, Stage::kCutOver);
+  }
+
+  Status RepairAll(Session& session) const {
+    KF_TRY(session.GuardDeadlines());
+    while (!session.shard().doubts.empty()) {
+      if (SteadyNow() > give_up_) return Error(Code::kTimeout, "keys are still in doubt");
+      KF_ASSIGN(const bool repaired, session.repairer().RepairSome());
+      if (!repaired) KF_TRY(session.loop().Sleep(Millis(10)));
+      KF_TRY(session.GuardDeadlines());
+    }
+    return {};
+  }
+
+  Status Release(Standstill& standstill) {
+    if (shared_.options.expiry == config::Expiry::kHold) {
+      KF_TRY(SetStage(shared_, Stage::kReleasing));
+      KF_ASSIGN(outcome_.deadlines, ReleaseByScan(*target_, shared_.selection));
+      return {};
+    }
+    return standstill.ForEach(kJobPatience, [&](Session& session) -> Status {
+      KF_ASSIGN(const ReleaseCounts counts, session.guard().Release(Guard::Which::kAll));
+      outcome_.deadlines.released += counts.released;
+      outcome_.deadlines.expired += counts.expired;
+      return {};
+    });
+  }
+
+  net::Loop& loop_;
+  Shared& shared_;
+  Shards& shards_;
+  Watches& watches_;
+  const CutoverRequest& request_;
+  std::unique_ptr<Servers> target_;
+  std::optional<SourcePause> pause_;
+  SteadyTime give_up_;
+  SteadyTime pause_ends_;
+  CutoverOutcome outcome_;
+};
+
+}  // namespace
+
+Result<CutoverOutcome> RunCutover(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches,
+                                  const CutoverRequest& request) {
+  return Cutover(loop, shared, shards, watches, request).Run();
+}
+
+// In auto mode there is nothing to do: a release enters each deadline in the index.
+Status HoldAgain(Shared& shared) {
+  if (shared.folder.Get(&FolderRecord::stage) != Stage::kReleasing) return {};
+  KF_TRY(shared.unsettled.Add(shared.selection.slots(),
+                              "a cutover released deadlines and was called off"));
+  return SetStage(shared, Stage::kRunning);
+}
+
+Status FinishCutover(net::Loop& loop, Shared& shared, Shards& shards) {
+  for (Shard* shard : shards.all()) {
+    Replayer& replayer = *shard->replayer;
+    KF_ASSIGN(const auto session, Session::Open(loop, replayer.shard(), replayer.mailbox()));
+    KF_TRY(session->RemoveBookkeeping());
+  }
+  return SetStage(shared, Stage::kDone);
+}
+
+}  // namespace keyferry::migrate

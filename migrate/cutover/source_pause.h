@@ -1,0 +1,35 @@
+// Pauses writes on the source's masters. The pause is short and is renewed, so that it lifts by
+// itself within seconds if this process dies.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "migrate/routing/node.h"
+#include "proxy/base/guarded.h"
+
+namespace keyferry::migrate {
+
+// Belongs to its loop's thread. Destroying it lifts the pause, unless it is kept.
+class SourcePause {
+ public:
+  SourcePause(net::Loop& loop, std::vector<config::Address> masters);
+  ~SourcePause();
+
+  // Whether every master can pause writes alone, which came with 6.2.
+  Result<bool> Possible();
+  Status Begin();
+  // Fails if the pause may have lapsed. Otherwise it lasts for `duration` from now.
+  Status Extend(Millis duration);
+  // From now on the pause is not lifted.
+  void Keep() { begun_ = false; }
+
+ private:
+  std::vector<config::Address> addresses_;
+  std::vector<std::unique_ptr<Node>> masters_;
+  bool begun_ = false;
+  Guarded<Status> lapse_;
+  std::unique_ptr<net::Worker> renewer_;
+};
+
+}  // namespace keyferry::migrate

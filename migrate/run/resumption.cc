@@ -1,0 +1,129 @@
+#include "migrate/run/resumption.h"
+
+#include <algorithm>
+
+#include "migrate/replay/applier.h"
+#include "migrate/watch/source_watch.h"
+#include "migrate/watch/target_watch.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr Millis kPatience = std::chrono::seconds(2);
+
+Status Mismatch(const Shared& shared, const std::string& what) {
+  return Error(Code::kFailed, "the data folder {} {}; use another --dir for a new migration",
+               shared.folder.dir(), what);
+}
+
+// A database may be given a new route if the old one led nowhere, so that nothing was written.
+Status CheckSameRoutes(const Shared& shared, const FolderRecord& record) {
+  const auto routes = shared.selection.DbRoutes();
+  const auto route = [](const std::map<Db, int64_t>& map, Db db) {
+    return map.contains(db) ? map.at(db) : int64_t{db};
+  };
+  for (const auto* map : {&routes, &record.db_routes}) {
+    for (const auto& [db, unused] : *map) {
+      const int64_t old = route(record.db_routes, db);
+      if (old == route(routes, db) || old >= record.target_databases) continue;
+      return Mismatch(shared, old < 0 ? fmt::format("leaves database {} out", db)
+                                      : fmt::format("copies database {} to {}", db, old));
+    }
+  }
+  return {};
+}
+
+bool IsSameSource(Servers& source, size_t index, const FolderRecord& record, const Shards& shards) {
+  return std::ranges::any_of(shards.active(), [&](Shard* shard) {
+    if (shard->source != index) return false;
+    const std::string& node = record.shards[shard->index].node_id;
+    if (source.cluster() || !node.empty()) {
+      return !node.empty() &&
+             std::ranges::count(source.topology().shards, node, &ShardLayout::id) > 0;
+    }
+    const std::string history = shard->feed->store().view().replication_id;
+    const resp::Info& info = source.info();
+    return history.empty()
+               ? !record.shards[shard->index].has_written
+               : history == info.Text("master_replid") || history == info.Text("master_replid2");
+  });
+}
+
+Result<bool> IsSameTarget(Servers& target, const Shared& shared, const FolderRecord& record) {
+  for (Node* master : target.masters()) {
+    const auto info = master->Info("");
+    if (info.ok() && record.target_masters.contains(IdentityOf(*info))) return true;
+  }
+  if (target.cluster()) {
+    return std::ranges::any_of(NodesOf(target.topology()), [&](const std::string& node) {
+      return std::ranges::count(record.target.nodes, node) > 0;
+    });
+  }
+  KF_ASSIGN(const Abilities abilities, Abilities::Of(target));
+  for (size_t shard = 0; shard < record.shards.size(); ++shard) {
+    KF_ASSIGN(const auto checkpoint,
+              MakeTransactionApplier(target, abilities, shared.ShardName(shard))->Load());
+    if (checkpoint) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+Status CheckSameJob(const Shared& shared) {
+  const FolderRecord record = shared.folder.record();
+  if (!record.shards.empty() && record.sources.size() != shared.sources.size()) {
+    return Mismatch(shared, fmt::format("is for {} sources", record.sources.size()));
+  }
+  if (record.stage == Stage::kNew) return {};
+  if (!shared.options.target) {
+    return Mismatch(shared, "belongs to a migration to " + record.target.address);
+  }
+  if (record.stage == Stage::kCutOver || record.stage == Stage::kDone) return {};
+  if (record.key_filters != shared.selection.DescribeKeyFilters()) {
+    return Mismatch(shared, "was started with " + record.key_filters);
+  }
+  if (record.hold != (shared.options.expiry == config::Expiry::kHold)) {
+    return Mismatch(shared,
+                    fmt::format("was started with --expiry {}", record.hold ? "hold" : "auto"));
+  }
+  return CheckSameRoutes(shared, record);
+}
+
+Status CheckSameSources(net::Loop& loop, Shared& shared, const Shards& shards) {
+  const FolderRecord record = shared.folder.record();
+  for (size_t i = 0; i < shared.sources.size(); ++i) {
+    const std::string address = shared.sources[i].ToString();
+    if (address == record.sources[i].address) continue;
+    const auto source = shared.ConnectSource(loop, i, kPatience);
+    if (!source.ok() || !IsSameSource(**source, i, record, shards)) {
+      return Mismatch(shared,
+                      fmt::format("belongs to another source, {}{}", record.sources[i].address,
+                                  source.ok() ? "" : " (" + source.status().message() + ")"));
+    }
+    KF_TRY(
+        shared.folder.Update([&](FolderRecord& changed) { changed.sources[i].address = address; }));
+  }
+  return {};
+}
+
+Status CheckSameTarget(net::Loop& loop, Shared& shared) {
+  const FolderRecord record = shared.folder.record();
+  const bool same_address = shared.options.target->ToString() == record.target.address;
+  const auto target = shared.ConnectTarget(loop, {.timeout = kPatience});
+  const auto same = target.ok() ? IsSameTarget(**target, shared, record) : target.status();
+  // A target that is away for now is waited for.
+  if (!same.ok()) return same_address && same.status().temporary() ? Status() : same.status();
+  if (*same) return {};
+  if (!same_address) return Mismatch(shared, "belongs to another target, " + record.target.address);
+  // In the old one's place and empty, it is the old one after a restart.
+  KF_ASSIGN(const auto counts, CountKeys(**target));
+  if (counts.empty() || record.target_shared ||
+      shared.options.existing != config::Existing::kRefuse)
+    return {};
+  return Mismatch(shared,
+                  fmt::format("belongs to another target: {} holds keys, but not our checkpoint",
+                              record.target.address));
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,189 @@
+#include "migrate/run/sidecar.h"
+
+#include <atomic>
+
+#include "migrate/cutover/cutover.h"
+#include "migrate/expiry/release.h"
+#include "migrate/replay/bookmark.h"
+#include "migrate/run/admission.h"
+#include "migrate/run/reporter.h"
+#include "migrate/verify/verify.h"
+#include "proxy/base/log.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr Millis kBetweenLooks{200};
+constexpr Millis kBetweenSamples = std::chrono::seconds(1);
+constexpr Millis kVerifyPatience = std::chrono::seconds(60);
+
+}  // namespace
+
+struct Sidecar::Parts {
+  Parts(io::FileSystem& files, config::Options options) : shared(files, std::move(options)) {}
+
+  Status Supervise(net::Loop& loop);
+  Status AwaitStart(net::Loop& caller, SteadyTime give_up);
+  Status NeedTarget(std::string_view job) const;
+
+  Shared shared;
+  Shards shards{shared};
+  Watches watches{shared, shards};
+  Reporter reporter{shared, shards, watches};
+
+  net::Notifier changes;
+  std::atomic<bool> started = false;
+  std::atomic<bool> cutting_over = false;
+  std::atomic<bool> cut_over = false;
+  Guarded<Status> failure;
+  Guarded<std::optional<LastVerify>> last_verify;
+};
+
+Status Sidecar::Parts::Supervise(net::Loop& loop) {
+  const net::Notifier::Subscription on_change(changes, loop);
+  KF_TRY(Admit(loop, shared, shards, watches));
+  shards.Start();
+  watches.Start();
+  started = true;
+  changes.Notify();
+  for (SteadyTime sampled;;) {
+    const Status waited = loop.WaitUntil([&] { return cut_over.load(); }, kBetweenLooks);
+    if (!waited.Is(Code::kTimeout)) return waited;
+    KF_TRY(watches.Failure());
+    for (Shard* shard : shards.active()) KF_TRY(shard->Failure());
+    if (Since(sampled) < kBetweenSamples) continue;
+    sampled = SteadyNow();
+    reporter.Sample();
+  }
+}
+
+Status Sidecar::Parts::AwaitStart(net::Loop& caller, SteadyTime give_up) {
+  const net::Notifier::Subscription on_change(changes, caller);
+  KF_TRY(caller.WaitUntil([&] { return started || !failure.Get().ok(); }, Until(give_up)));
+  return failure.Get();
+}
+
+Status Sidecar::Parts::NeedTarget(std::string_view job) const {
+  if (shared.options.target) return {};
+  return Error(Code::kUsage, "a proxy has no target, so there is nothing to {}", job);
+}
+
+Sidecar::Sidecar(io::FileSystem& files, config::Options options)
+    : parts_(std::make_unique<Parts>(files, std::move(options))) {}
+
+Sidecar::~Sidecar() = default;
+
+Status Sidecar::Run(net::Loop& loop) {
+  Status ended = parts_->shared.options.source->kind == config::Address::Kind::kFile
+                     ? Error(Code::kUsage, "SOURCE must be a server; files cannot be loaded")
+                     : parts_->Supervise(loop);
+  if (ended.Is(Code::kStopped)) ended = {};
+  parts_->failure.Set(ended);
+  parts_->changes.Notify();
+  parts_->watches.Stop();
+  parts_->shards.StopReplay();
+  return ended;
+}
+
+Report Sidecar::report() const {
+  Report report = parts_->reporter.Make();
+  report.last_verify = parts_->last_verify.Get();
+  const Status failure = parts_->failure.Get();
+  if (parts_->cut_over || !failure.ok()) {
+    report.state = failure.ok() ? State::kDone : State::kFailed;
+    report.error = failure.message();
+  }
+  if (report.state != State::kDone) return report;
+  for (ShardReport& shard : report.shards) {
+    shard.state = State::kDone;
+    shard.error.clear();
+  }
+  return report;
+}
+
+Status Sidecar::WaitInSync(net::Loop& loop, Millis timeout) {
+  const SteadyTime give_up = SteadyNow() + timeout;
+  KF_TRY(parts_->AwaitStart(loop, give_up));
+  for (;;) {
+    KF_TRY(parts_->watches.CatchUp(loop, give_up));
+    KF_TRY(parts_->watches.Recount(loop, give_up));
+    // The lag is worked out from samples of the source, which may be a moment old.
+    const Status waited = loop.WaitUntil([&] { return report().state >= State::kInSync; },
+                                         std::min(Until(give_up), kBetweenLooks));
+    if (!waited.Is(Code::kTimeout) || SteadyNow() >= give_up) return waited;
+  }
+}
+
+Result<Findings> Sidecar::Verify(net::Loop& loop, const config::VerifyOptions& options,
+                                 const VerifyObserver& observer) {
+  KF_TRY(parts_->NeedTarget("verify"));
+  const SteadyTime give_up = SteadyNow() + kVerifyPatience;
+  KF_TRY(parts_->AwaitStart(loop, give_up));
+  KF_TRY(parts_->watches.CatchUp(loop, give_up)
+             .As(Code::kFailed)
+             .In("the migration has not caught up"));
+  Folder& folder = parts_->shared.folder;
+  const uint64_t evictions = folder.Get(&FolderRecord::evictions);
+  KF_ASSIGN(const Findings findings,
+            RunVerify(loop, parts_->shared, &parts_->shards, options, observer));
+  const uint64_t differences =
+      findings.missing + findings.extra + findings.value + findings.ttl + findings.unsettled;
+  const bool complete = options.mode == config::VerifyMode::kFull;
+  parts_->last_verify.Set(LastVerify{WallNow(), findings.equal, complete, differences});
+  if (findings.repaired > 0) KF_TRY(parts_->watches.CatchUp(loop, SteadyNow() + kVerifyPatience));
+  if (complete && differences == findings.repaired) {
+    KF_TRY(folder.Update(
+        [&](FolderRecord& record) { record.evictions_mended |= record.evictions == evictions; }));
+  }
+  KF_TRY(parts_->watches.Recount(loop, SteadyNow() + kBetweenSamples));
+  return findings;
+}
+
+Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOptions& options,
+                                        const CutoverProgress& progress,
+                                        const CutoverConsent& consent) {
+  KF_TRY(parts_->NeedTarget("cut over to"));
+  KF_TRY(parts_->AwaitStart(loop, SteadyNow() + options.timeout));
+  if (parts_->cutting_over.exchange(true))
+    return Error(Code::kFailed, "another cutover is under way");
+  auto outcome = RunCutover(loop, parts_->shared, parts_->shards, parts_->watches,
+                            {options, progress, consent});
+  parts_->cutting_over = outcome.ok();
+  parts_->cut_over = outcome.ok();
+  parts_->changes.Notify();
+  return outcome;
+}
+
+Status Sidecar::Rewrite(net::Loop& loop) {
+  KF_TRY(parts_->AwaitStart(loop, SteadyNow() + kVerifyPatience));
+  for (Shard* shard : parts_->shards.active()) KF_TRY(shard->feed->Rewrite(loop));
+  return {};
+}
+
+std::vector<link::Feed*> Sidecar::feeds() const {
+  std::vector<link::Feed*> feeds;
+  if (!parts_->started) return feeds;
+  for (Shard* shard : parts_->shards.all()) feeds.push_back(shard->feed.get());
+  return feeds;
+}
+
+Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options,
+                                 const VerifyObserver& observer) {
+  Shared shared(io::RealFileSystem(), options);
+  return RunVerify(loop, shared, nullptr, options.verify, observer);
+}
+
+Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target) {
+  KF_ASSIGN(const auto servers, Servers::Connect(loop, {target}, {.role = "target"}));
+  if (HasWriter(servers->AnyMaster())) {
+    log::Warn(
+        "a migration is still writing to {}, and can no longer keep keys from expiring early "
+        "there; `keyferry cutover` is the way to end one",
+        servers->name());
+  }
+  KF_ASSIGN(const ReleaseCounts counts, ReleaseByScan(*servers, Selection({})));
+  KF_TRY(RemoveAllBookkeeping(*servers));
+  return counts;
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,34 @@
+// The two ways to tell whether keys differ while the source takes writes.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "migrate/keys/compare.h"
+#include "migrate/shards/shards.h"
+#include "migrate/verify/sides.h"
+
+namespace keyferry::migrate {
+
+class Checker {
+ public:
+  // Called on the checker's thread, and never while a replay waits. The key may come again.
+  using Found = std::function<void(Db db, const std::string& key, const Mismatch&, bool repaired)>;
+
+  virtual ~Checker() = default;
+  virtual Status Check(size_t source, KeyList list) = 0;
+  // Reports what it has kept back.
+  virtual Status Finish() { return {}; }
+};
+
+enum class Purpose { kVerify, kRepair, kSweep };
+
+// Through a running migration: each key is compared at the offset where it was read.
+std::unique_ptr<Checker> MakeExactChecker(net::Loop& loop, Sides& sides, Shards& shards,
+                                          Purpose purpose, Checker::Found found);
+// With no offset to go by: keys that differ are read again, over several rounds.
+std::unique_ptr<Checker> MakePlainChecker(Sides& sides, io::FileSystem& files,
+                                          const config::VerifyOptions& options,
+                                          Checker::Found found);
+
+}  // namespace keyferry::migrate

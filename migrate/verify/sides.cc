@@ -1,0 +1,113 @@
+#include "migrate/verify/sides.h"
+
+#include <set>
+
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr size_t kClashesNamed = 5;
+
+}  // namespace
+
+Result<Sides> Sides::Connect(net::Loop& loop, const Shared& shared) {
+  Sides sides(shared.selection);
+  for (size_t i = 0; i < shared.sources.size(); ++i) {
+    KF_ASSIGN(sides.sources_.emplace_back(), shared.ConnectSource(loop, i));
+  }
+  KF_ASSIGN(sides.target_, shared.ConnectTarget(loop));
+  return sides;
+}
+
+Status Sides::Walk(Servers& servers, const WalkLimits& limits, const KeyListVisitor& visit) {
+  const bool every_slot = limits.slots.all();
+  const auto select = [&](KeyList& list) {
+    std::erase_if(list.keys, [&](const std::string& key) {
+      return !selection_->Includes(key) || (!every_slot && !limits.slots[Index(SlotOf(key))]);
+    });
+    return list.keys.empty() ? Status() : visit(list);
+  };
+  if (limits.sample) return SampleKeys(servers, *limits.sample, select);
+  std::vector<Node*> masters;
+  for (size_t i = 0; i < servers.masters().size(); ++i) {
+    if ((servers.topology().shards[i].slots & limits.slots & selection_->slots()).any()) {
+      masters.push_back(servers.masters()[i]);
+    }
+  }
+  for (Node* master : masters) KF_TRY(ScanKeys(*master, select));
+  return {};
+}
+
+Status Sides::WalkSources(const WalkLimits& limits, const Visitor& visit) {
+  for (size_t i = 0; i < sources_.size(); ++i) {
+    KF_TRY(Walk(*sources_[i], limits, [&](KeyList& list) {
+      return selection_->TargetDb(list.db) ? visit(i, list) : Status();
+    }));
+  }
+  return {};
+}
+
+Status Sides::WalkTarget(const WalkLimits& limits, const KeyListVisitor& visit) {
+  return Walk(*target_, limits, [&](KeyList& list) {
+    std::erase_if(list.keys, [](const std::string& key) { return key.starts_with(kOwnPrefix); });
+    return list.keys.empty() || selection_->SourceDbs(list.db).empty() ? Status() : visit(list);
+  });
+}
+
+Result<std::vector<std::string>> Sides::Filter(size_t source, const KeyList& list, bool existing) {
+  Servers& servers = *sources_[source];
+  const Status selected = list.db == 0 ? Status() : servers.AnyMaster().Select(list.db);
+  // The source has no such database, and so none of the keys.
+  if (selected.Is(Code::kFailed)) return existing ? std::vector<std::string>() : list.keys;
+  return FilterByExistence(servers, list, existing);
+}
+
+Result<KeyList> Sides::Strays(KeyList on_target) {
+  const std::vector<Db> dbs = selection_->SourceDbs(on_target.db);
+  for (size_t source = 0; source < sources_.size(); ++source) {
+    for (const Db db : dbs) {
+      on_target.db = db;
+      KF_ASSIGN(on_target.keys, Filter(source, on_target, false));
+    }
+  }
+  on_target.db = dbs.front();
+  return on_target;
+}
+
+Result<bool> Sides::Merges() {
+  std::set<Db> fed;
+  for (const auto& source : sources_) {
+    KF_ASSIGN(const auto counts, CountKeys(*source));
+    for (const auto& [db, count] : counts) {
+      const auto mapped = selection_->TargetDb(db);
+      if (mapped && !fed.insert(*mapped).second) return true;
+    }
+  }
+  return false;
+}
+
+Result<std::vector<std::string>> Sides::FindClashes() {
+  std::vector<std::string> clashes;
+  const Status walked = WalkSources({}, [&](size_t source, KeyList& list) -> Status {
+    const Db own_db = list.db;
+    for (size_t other = source; other < sources_.size(); ++other) {
+      for (const Db db : selection_->SourceDbs(selection_->Mapped(own_db))) {
+        if (other == source && db <= own_db) continue;
+        list.db = db;
+        KF_ASSIGN(const auto shared, Filter(other, list, true));
+        for (const std::string& key : shared) {
+          clashes.push_back(fmt::format("{} is in db {} of {} and in db {} of {}", Quote(key),
+                                        own_db, sources_[source]->name(), db,
+                                        sources_[other]->name()));
+          if (clashes.size() == kClashesNamed) return Error(Code::kGone, "enough");
+        }
+      }
+    }
+    return {};
+  });
+  if (clashes.size() < kClashesNamed) KF_TRY(walked);
+  return clashes;
+}
+
+}  // namespace keyferry::migrate

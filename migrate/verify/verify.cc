@@ -1,0 +1,180 @@
+#include "migrate/verify/verify.h"
+
+#include <array>
+#include <unordered_set>
+
+#include "migrate/shards/census.h"
+#include "migrate/verify/checker.h"
+
+namespace keyferry::migrate {
+namespace {
+
+// A scan can bring a key twice. Beyond this many differences, it may be counted twice.
+constexpr size_t kRemembered = 250000;
+constexpr Millis kCensusPatience = std::chrono::seconds(5);
+constexpr int kCensusAttempts = 5;
+
+class Verifier {
+ public:
+  Verifier(net::Loop& loop, Shared& shared, Shards* shards, Sides& sides,
+           const config::VerifyOptions& options, const VerifyObserver& observer)
+      : loop_(loop),
+        shared_(shared),
+        shards_(shards),
+        sides_(sides),
+        options_(options),
+        observer_(observer) {}
+
+  Result<Findings> Run() {
+    findings_.exact = shards_ != nullptr;
+    if (options_.repair && shards_ == nullptr) KF_TRY(RefuseIfMigrating());
+    KF_ASSIGN(Census census, CountRoughly());
+    total_ = census.total().source + census.total().target;
+    if (options_.mode != config::VerifyMode::kCounts) KF_TRY(CompareKeys());
+    KF_ASSIGN(census, CountSelected());
+    findings_.databases = census.databases;
+    if (options_.mode == config::VerifyMode::kCounts) {
+      findings_.missing = census.missing();
+      findings_.extra = census.surplus();
+      findings_.not_compared =
+          "only keys were counted: names, types, values and deadlines were not compared";
+    }
+    findings_.equal = findings_.missing + findings_.extra + findings_.value + findings_.ttl +
+                          findings_.unsettled ==
+                      0;
+    return findings_;
+  }
+
+ private:
+  // A replay that is behind would apply its writes again on top of the repair.
+  Status RefuseIfMigrating() {
+    if (!HasWriter(sides_.target().AnyMaster())) return {};
+    return Error(Code::kFailed,
+                 "a migration is writing to {}; repair through it, with `keyferry verify --repair "
+                 "--dir FOLDER`",
+                 sides_.target().name());
+  }
+
+  Status CompareKeys() {
+    const auto found = [this](Db db, const std::string& key, const Mismatch& mismatch,
+                              bool repaired) {
+      Record({db, key, mismatch.kind, mismatch.detail, repaired}, mismatch.drift);
+    };
+    const auto checker =
+        shards_ != nullptr
+            ? MakeExactChecker(loop_, sides_, *shards_,
+                               options_.repair ? Purpose::kRepair : Purpose::kVerify, found)
+            : MakePlainChecker(sides_, shared_.folder.files(), options_, found);
+    WalkLimits limits;
+    if (options_.mode == config::VerifyMode::kSample) {
+      limits.sample = options_.sample_keys;
+      total_ = std::min(total_, 2 * options_.sample_keys);
+    }
+    KF_TRY(sides_.WalkSources(limits, [&](size_t source, KeyList& list) {
+      findings_.compared += list.keys.size();
+      return Paced(list, [&](KeyList& part) { return checker->Check(source, std::move(part)); });
+    }));
+    KF_TRY(sides_.WalkTarget(limits, [&](KeyList& list) {
+      return Paced(list, [&](KeyList& part) -> Status {
+        KF_ASSIGN(KeyList strays, sides_.Strays(std::move(part)));
+        return strays.keys.empty() ? Status() : checker->Check(0, std::move(strays));
+      });
+    }));
+    if (limits.sample) {
+      findings_.not_compared = fmt::format(
+          "only a sample of {} keys was compared; the other keys were not", findings_.compared);
+    }
+    return checker->Finish();
+  }
+
+  // Keeps to the rate limit, in steps of a tenth of a second.
+  Status Paced(KeyList& list, const KeyListVisitor& visit) {
+    const auto rate = options_.keys_per_second;
+    const size_t step = rate ? std::max<uint64_t>(*rate / 10, 1) : list.keys.size();
+    for (size_t first = 0; first < list.keys.size(); first += step) {
+      const auto keys =
+          std::span(list.keys).subspan(first, std::min(step, list.keys.size() - first));
+      KeyList part{list.db, {std::move_iterator(keys.begin()), std::move_iterator(keys.end())}};
+      KF_TRY(visit(part));
+      done_ += keys.size();
+      if (observer_.on_progress) observer_.on_progress(done_, std::max(done_, total_));
+      KF_TRY(loop_.Sleep(rate ? Until(started_ + Millis(done_ * 1000 / *rate)) : Millis(0)));
+    }
+    return {};
+  }
+
+  void Record(const Difference& difference, std::optional<Millis> drift) {
+    const size_t hash = std::hash<std::string>()(QualifiedName(difference.db, difference.key));
+    if (reported_.contains(hash)) return;
+    if (reported_.size() < kRemembered) reported_.insert(hash);
+    const std::array counts = {&findings_.missing, &findings_.extra, &findings_.value,
+                               &findings_.ttl, &findings_.unsettled};
+    ++*counts.at(static_cast<size_t>(difference.kind));
+    findings_.repaired += difference.repaired ? 1 : 0;
+    if (drift && std::chrono::abs(*drift) >
+                     std::chrono::abs(findings_.worst_ttl_drift.value_or(Millis(0)))) {
+      findings_.worst_ttl_drift = drift;
+    }
+    if (observer_.on_difference) observer_.on_difference(difference);
+  }
+
+  // From each server's own counts, one after another.
+  Result<Census> CountRoughly() {
+    Census census;
+    for (size_t i = 0; i < sides_.source_count(); ++i) {
+      KF_ASSIGN(const auto counts, CountKeys(sides_.source(i)));
+      for (const auto& [db, count] : counts) {
+        if (const auto mapped = shared_.selection.TargetDb(db))
+          census.databases[*mapped].source += count;
+      }
+    }
+    KF_ASSIGN(const auto counts, CountKeys(sides_.target()));
+    for (const auto& [db, count] : counts) {
+      if (!shared_.selection.SourceDbs(db).empty()) census.databases[db].target = count;
+    }
+    return census;
+  }
+
+  Result<Census> CountSelected() {
+    Census census;
+    if (shared_.selection.filters_keys()) {
+      KF_TRY(sides_.WalkSources({}, [&](size_t, KeyList& list) {
+        census.databases[shared_.selection.Mapped(list.db)].source += list.keys.size();
+        return Status();
+      }));
+      KF_TRY(sides_.WalkTarget({}, [&](KeyList& list) {
+        census.databases[list.db].target += list.keys.size();
+        return Status();
+      }));
+      return census;
+    }
+    for (int attempt = 0; shards_ != nullptr && attempt < kCensusAttempts; ++attempt) {
+      auto exact = Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
+      if (exact.ok() && exact->comparable) return exact;
+      KF_TRY(loop_.Sleep(Millis(50)));
+    }
+    return CountRoughly();
+  }
+
+  net::Loop& loop_;
+  Shared& shared_;
+  Shards* shards_;
+  Sides& sides_;
+  const config::VerifyOptions& options_;
+  const VerifyObserver& observer_;
+  Findings findings_;
+  std::unordered_set<size_t> reported_;
+  const SteadyTime started_ = SteadyNow();
+  uint64_t done_ = 0;
+  uint64_t total_ = 0;
+};
+
+}  // namespace
+
+Result<Findings> RunVerify(net::Loop& loop, Shared& shared, Shards* shards,
+                           const config::VerifyOptions& options, const VerifyObserver& observer) {
+  KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
+  return Verifier(loop, shared, shards, sides, options, observer).Run();
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,43 @@
+// Compares the key counts of both sides now and then, so that keys which went missing from the
+// target, or which two sources share, end the claim to be in sync.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "migrate/shards/census.h"
+
+namespace keyferry::migrate {
+
+struct AuditFacts {
+  std::optional<KeyCounts> keys;
+  uint64_t surplus = 0;
+  std::string shortfall;  // What is wrong; empty if nothing is known to be.
+};
+
+// Belongs to its loop's thread.
+class Audit {
+ public:
+  Audit(net::Loop& loop, Shared& shared, Shards& shards, Guarded<AuditFacts>& facts)
+      : loop_(loop), shared_(shared), shards_(shards), facts_(facts) {}
+
+  // An error means that nothing was learnt.
+  Status Poll();
+
+ private:
+  Result<Census> Count();
+  Status Investigate();
+
+  net::Loop& loop_;
+  Shared& shared_;
+  Shards& shards_;
+  Guarded<AuditFacts>& facts_;
+  std::unique_ptr<Servers> target_;
+  bool investigated_ = false;
+  std::string clashes_;
+};
+
+std::string DescribeClashes(const std::vector<std::string>& clashes);
+
+}  // namespace keyferry::migrate

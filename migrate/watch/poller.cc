@@ -1,0 +1,35 @@
+#include "migrate/watch/poller.h"
+
+namespace keyferry::migrate {
+
+void Poller::Start(std::string name, Millis interval, MakeChore make) {
+  worker_ = std::make_unique<net::Worker>(
+      std::move(name), [this, interval, make_chore = std::move(make)](net::Loop& loop) {
+        const net::Notifier::Subscription asked(on_ask_, loop);
+        const Chore chore = make_chore(loop);
+        while (!loop.stopping()) {
+          asked_ = false;
+          const SteadyTime began = SteadyNow();
+          const Status status = chore();
+          if (status.Is(Code::kStopped)) return;
+          last_.Set({began, status});
+          on_round_.Notify();
+          loop.WaitUntil([&] { return asked_.load(); }, interval).Ignore();
+        }
+      });
+}
+
+void Poller::RequestStop() {
+  if (worker_) worker_->loop().RequestStop();
+}
+
+Status Poller::Fresh(net::Loop& loop, SteadyTime give_up) {
+  const net::Notifier::Subscription ended(on_round_, loop);
+  const SteadyTime now = SteadyNow();
+  asked_ = true;
+  on_ask_.Notify();
+  KF_TRY(loop.WaitUntil([&] { return last_.Get().began >= now; }, Until(give_up)));
+  return last();
+}
+
+}  // namespace keyferry::migrate

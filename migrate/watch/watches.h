@@ -1,0 +1,50 @@
+// The chores that run beside the shards, and what they have found.
+#pragma once
+
+#include "migrate/watch/audit.h"
+#include "migrate/watch/poller.h"
+#include "migrate/watch/target_watch.h"
+
+namespace keyferry::migrate {
+
+// Safe from any thread, but for Start and Stop.
+class Watches {
+ public:
+  Watches(Shared& shared, Shards& shards) : shared_(shared), shards_(shards) {}
+  ~Watches() { Stop(); }
+
+  void Start();
+  void Stop();
+
+  // Has both sides looked at afresh, until both are well.
+  Status LookAfresh(net::Loop& loop, SteadyTime give_up);
+  // Until all that the source has written by now is on the target, repairs and sweeps included.
+  Status CatchUp(net::Loop& loop, SteadyTime give_up);
+  // Has the key counts compared afresh, if that can be done in time.
+  Status Recount(net::Loop& loop, SteadyTime give_up);
+
+  // What is in the way of being in sync, apart from the shards' own lag.
+  Status Obstacle() const;
+  // Keys are missing from the target, and only `verify --repair` brings them back.
+  Status Loss() const;
+  // A fault that will not pass.
+  Status Failure() const;
+
+  Guarded<Status> first_contact;  // What a new migration is waiting for.
+  Guarded<TargetFacts> target_facts;
+  Guarded<AuditFacts> audit_facts;
+
+ private:
+  Status SweepIfDue(net::Loop& loop);
+  Status Tidy(net::Loop& loop);
+
+  Shared& shared_;
+  Shards& shards_;
+  Poller source_;
+  Poller target_;
+  Poller audit_;
+  Poller sweeper_;
+  Poller janitor_;
+};
+
+}  // namespace keyferry::migrate
