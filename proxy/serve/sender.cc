@@ -230,7 +230,7 @@ class Sender {
     SteadyTime moved = SteadyNow();
     while (true) {
       const size_t unsent = stream_.unsent();
-      const Status drained = stream_.Drain(at_most, kKeepAlivePeriod);
+      Status drained = stream_.Drain(at_most, kKeepAlivePeriod);
       if (!drained.ok() && !drained.Is(Code::kTimeout)) return drained;
       KF_TRY(Hear());
       if (drained.ok()) return {};

@@ -1,6 +1,7 @@
 """`keyferry lag` against replicas that are healthy, silent, frozen and lying."""
 
 import json
+import re
 import signal
 import socket
 import threading
@@ -159,6 +160,18 @@ def test_a_probe_times_a_delay_that_nothing_else_shows(lab, master):
     assert (found["verdict"], found["lag_basis"]) == ("behind", "measured")
     assert found["lag_ms"] >= 590
     assert master.key_counts() == {}
+
+
+def test_works_with_the_documented_permissions_and_with_fewer(lab, master):
+    master.needs(6, 2)
+    replica = lab.replica(master)
+    grants = ["+ping", "+info", "+client|list", "+publish", "+subscribe", "&__keyferry__:*"]
+    address = f"redis://watcher:pw@{master.host_port}"
+    for count, evidence in [(len(grants), "probe"), (2, "idle|pace")]:
+        for server in (master, replica):
+            server.call("ACL", "SETUSER", "watcher", "reset", "on", ">pw", *grants[:count])
+        found = survey(lab, address, "--probe", code=0)[replica.host_port]
+        assert found["acks"] is False and re.search(evidence, found["evidence"])
 
 
 def test_a_replica_that_awaits_its_snapshot_is_syncing(lab, source):

@@ -276,6 +276,32 @@ def test_answers_as_a_replica_and_refuses_the_rest(lab, source):
     assert client.call("PING") == b"PONG"
 
 
+def test_a_masters_own_failover_to_us_is_aborted(lab, source):
+    source.needs(6, 2)
+    proxy = serve(lab, source)
+    wait_until(lambda: source.replicas()[0]["state"] == "online")
+    source.call("FAILOVER", "TO", HOST, proxy.port)
+    wait_until(lambda: "aborted" in source.log())
+    assert source.call("SET", "k", "v") == b"OK"
+    assert_follows(source, follower(lab, proxy.port))
+
+
+def test_lag_judges_us_and_our_replicas(lab, source):
+    proxy = serve(lab, source)
+    replica = follower(lab, proxy.port)
+    source.call("SET", "k", "v")
+    assert_follows(source, replica)
+    wait_until(lambda: source.replicas()[0]["offset"] and info(proxy)["slave0"]["offset"])
+    with replica.frozen():
+        source.call("SET", "k", "w")
+        proxy.wait_in_sync()
+        masters = lab.run("lag", f"{HOST}:{proxy.port}", "--json").expect(1).json["masters"]
+    assert [(each["address"], each["replicas"][0]["verdict"]) for each in masters] == [
+        (f"{HOST}:{proxy.port}", "stalled"),
+        (source.host_port, "ok"),
+    ]
+
+
 def test_each_shard_has_its_own_port(lab, seed):
     cluster = lab.cluster("source", shards=3)
     Load(cluster, seed).fill()
