@@ -166,7 +166,11 @@ def test_a_single_file_with_an_rdb_preamble(lab):
     rdb = base.read_bytes()
     agree(lab, write(lab, rdb + SOUND)).expect(0)
     assert f"ok_up_to={len(rdb + SOUND)}," in agree(lab, write(lab, rdb + SOUND + TORN)).out
-    for broken in rdb[:-20], rdb.replace(b"list", b"lost") + SOUND:
+    # Inside some values redis-check-aof exits before it prints its verdict.
+    for size in range(20, len(rdb), 20):
+        path = write(lab, rdb[:size])
+        assert lab.run("aof", "check", path).code == redis_check(path)[0] == 1
+    for broken in rdb[:-4], rdb.replace(b"list", b"lost") + SOUND:
         path = write(lab, broken)
         assert "is not sane" in agree(lab, path).expect(1).out
         lab.run("aof", "check", path, "--fix", "--yes").expect(1)
