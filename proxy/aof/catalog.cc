@@ -45,7 +45,7 @@ View Catalog::Snapshot() const {
   const History* history = Readable();
   if (history == nullptr) return {};
   return {.epoch = history->epoch,
-          .base = history->whole() ? BaseState::kComplete : BaseState::kDropped,
+          .base = history->base.dropped ? BaseState::kDropped : BaseState::kComplete,
           .base_seq = history->base.seq,
           .base_bytes = history->base.bytes,
           .base_total_bytes = history->base.bytes,

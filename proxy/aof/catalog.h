@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <condition_variable>
 #include <deque>
 #include <memory>
 #include <mutex>
@@ -54,6 +55,8 @@ struct Catalog {
   bool folder_unsynced = false;
   bool sync_wanted = false;
   std::vector<std::string> leaving;  // To be retired once the ledger no longer names them.
+  uint64_t files_left = 0;
+  std::condition_variable round_ended;
 
   uint64_t measured_bytes = 0;
   uint64_t retired_bytes = 0;  // Part of measured_bytes.

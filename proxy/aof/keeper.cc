@@ -175,6 +175,7 @@ Status Keeper::Save(Batch& batch) {
   const std::lock_guard lock(catalog_.mutex);
   const auto gone = static_cast<ptrdiff_t>(batch.leaving.size());
   catalog_.leaving.erase(catalog_.leaving.begin(), catalog_.leaving.begin() + gone);
+  catalog_.files_left += batch.leaving.size();
   if (catalog_.arrival && catalog_.arrival->incoming.epoch == batch.epoch) {
     catalog_.arrival->announced = true;
     if (batch.end) catalog_.arrival.reset();
@@ -226,6 +227,7 @@ Status Keeper::Conclude(Status outcome) {
     outcome = catalog_.failure.ok() ? outcome.As(Code::kRetry) : catalog_.failure;
   }
   catalog_.trouble = outcome;
+  catalog_.round_ended.notify_all();
   if (!outcome.ok()) catalog_.changes.Notify();
   return outcome;
 }

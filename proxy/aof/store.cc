@@ -111,7 +111,19 @@ std::optional<StreamPoint> Store::applied() const {
   return catalog_->ledger.applied;
 }
 
-Result<std::vector<RetiredFile>> Store::Retired() { return catalog_->retired.List(); }
+Result<std::vector<RetiredFile>> Store::Retired() {
+  // Files leave the view at once, but move only when the ledger has let go of them.
+  std::unique_lock lock(catalog_->mutex);
+  const uint64_t wanted = catalog_->files_left + catalog_->leaving.size();
+  const auto moved = [&] { return catalog_->files_left >= wanted; };
+  catalog_->round_ended.wait(lock, [&] { return moved() || !catalog_->trouble.ok(); });
+  const Status stuck = moved() ? Status() : catalog_->trouble.As(Code::kRetry);
+  lock.unlock();
+  KF_ASSIGN(auto retired, catalog_->retired.List());
+  // Discarding those that are there may be what makes room for the ledger.
+  if (retired.empty()) KF_TRY(stuck);
+  return retired;
+}
 
 Status Store::Discard(const RetiredFile& file) {
   KF_TRY(catalog_->files.Remove(file.path));

@@ -20,7 +20,7 @@ class IncrReader;
 class Keeper;
 class Writer;
 
-// A base that the stream no longer joins, because files after it were dropped, is kDropped too.
+// A complete base may outlive the files after it: then View::first is past View::base_offset.
 enum class BaseState { kNone, kReceiving, kComplete, kDropped };
 
 // What readers can have now. While a new snapshot arrives, this describes the new epoch; between
@@ -155,7 +155,8 @@ class Store {
   // The last one set, or the ledger's after a restart.
   [[nodiscard]] std::optional<StreamPoint> applied() const;
 
-  // Oldest first. Every file of an epoch is listed here before a later epoch's base is complete.
+  // Oldest first. Every file of an epoch is listed here before a later epoch's base is complete,
+  // and so is every file that a view() before the call no longer showed.
   Result<std::vector<RetiredFile>> Retired();
   Status Discard(const RetiredFile& file);
 

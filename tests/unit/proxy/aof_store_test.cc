@@ -231,12 +231,18 @@ TEST_CASE_FIXTURE(Synced, "a short write is cut back, and works once there is sp
 }
 
 TEST_CASE_FIXTURE(Synced, "a stream far larger than the space flows through by dropping") {
-  constexpr uint64_t kSpace = 200 << 10;
+  constexpr uint64_t kSpace = 400 << 10;
+  std::string base = kRdb;
   options.has_target = true;
   options.aof.reclaim = config::Reclaim::kDrop;
   SUBCASE("under a limit") { options.aof.max_disk_bytes = kSpace; }
   SUBCASE("on a small disk") { disk.set_capacity(kSpace); }
-  Start();
+  SUBCASE("under a limit that the base nearly fills") {
+    options.aof.max_disk_bytes = kSpace;
+    base = FakeRdb(std::string(kSpace * 2 / 3, 'x'));
+  }
+  Must(Open());
+  Must(FullSync(base));
   const std::string write = Command({"SET", "k", std::string(5000, 'v')});
   while (Receive(write).ok()) REQUIRE(disk.used() <= kSpace);
   Round().Ignore();
@@ -253,7 +259,7 @@ TEST_CASE_FIXTURE(Synced, "a stream far larger than the space flows through by d
     Round().Ignore();
     REQUIRE(disk.used() <= kSpace);
   }
-  CHECK(view().base == BaseState::kDropped);
+  CHECK(view().base == (base == kRdb ? BaseState::kComplete : BaseState::kDropped));
   CHECK(Must(aof::ParseManifest(Manifest())).front().name == aof::kGapName);
 }
 
@@ -280,6 +286,18 @@ TEST_CASE_FIXTURE(Synced, "only applied files are dropped, and the base stays") 
     CHECK(Read(kStart + 7 * 21).size() == 13);
     CHECK(store->OpenCursor(At(kStart)).status().Is(Code::kGone));
     CHECK(File(layout.InAof(aof::BaseName(1))) == kRdb);
+    CHECK(view().base == BaseState::kComplete);
+    CHECK_FALSE(store->served()->has_base);
+  }
+}
+
+TEST_CASE_FIXTURE(Synced, "a file that has left the view is among the retired ones") {
+  options.has_target = true;
+  Start();
+  store->keeper().Start();
+  for (size_t given_up = 1; given_up <= 20; ++given_up) {
+    store->writer().End(Must(store->writer().BeginBase({kIdA})));
+    CHECK(RetiredNames().size() == given_up);
   }
 }
 
