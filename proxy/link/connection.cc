@@ -59,7 +59,9 @@ Status Connection::AwaitInput(Millis timeout) {
 // The source starts timing us once it has sent the last byte, which may be long before we have it.
 void Connection::KeepAlive() {
   if (!syncing_ || Since(kept_alive_) < kKeepAliveInterval) return;
-  stream_->Send("\n");
+  // Not a bare newline: before 4.0, Redis takes the next byte along with it, and replies to the
+  // remains.
+  stream_->Send("\r\n");
   kept_alive_ = SteadyNow();
 }
 

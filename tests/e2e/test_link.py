@@ -1,5 +1,6 @@
 """The link to the source. Each test ends by loading the AOF into a stock Redis."""
 
+import random
 import time
 
 import pytest
@@ -166,6 +167,21 @@ def test_an_idle_link_is_kept_by_both_ends(lab):
     sidecar.wait_in_sync()
     holds_for(4, lambda: source.info("stats")["sync_partial_ok"] == 0, "one unbroken link")
     assert sidecar.status()["error"] is None
+    assert_aof_holds(lab, sidecar, source)
+
+
+def test_a_keep_alive_and_an_ack_that_are_read_together(lab, source):
+    source.needs(2, 8)
+    source.call("SET", "noise", random.randbytes(40000))
+    sidecar = lab.proxy(lab.relay(source, rate=50000))  # Long enough for one keep-alive.
+    wait_until(
+        lambda: any(each["state"] == "online" for each in source.replicas()), "the last byte"
+    )
+    with source.frozen():
+        sidecar.wait_log("received a snapshot")
+    source.call("SET", "k", "v")
+    wait_acknowledged(source)
+    assert "trying again" not in sidecar.log()
     assert_aof_holds(lab, sidecar, source)
 
 
