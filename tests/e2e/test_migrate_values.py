@@ -87,16 +87,11 @@ def test_one_huge_collection_travels_in_flat_memory(lab, source):
     assert sidecar.peak_rss() < 64 * MIB
 
 
-def test_a_string_beyond_the_targets_limit_is_carried_or_named(lab, source):
+def test_a_string_beyond_the_targets_limit_is_carried(lab, source):
     lab.needs("target", 5, 0)
     target = lab.target(proto_max_bulk_len="1mb")
     source.call("SET", "too-long", b"x" * 3 * MIB)
-    # From 6.2 APPEND obeys the limit as well, so no command can build the value.
-    sidecar = lab.migrate(source, target)
-    if target.version >= (6, 2) or not sidecar.in_sync_within(5):
-        sidecar.wait_refusal("too-long")
-    else:
-        assert_in_sync(sidecar, source, target)
+    assert_in_sync(lab.migrate(source, target), source, target)
 
 
 @pytest.mark.parametrize("kind", ["stream", "field deadline"])

@@ -1,13 +1,16 @@
 """A source that plays what a real server once sent, at the pace and by the clock of that day."""
 
 import json
+import re
 import socket
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Optional
 
+from .client import encode
 from .relay import Listener, in_background
 
 RECORDINGS = Path(__file__).resolve().parents[2] / "fixtures" / "replication"
@@ -24,6 +27,9 @@ class Recording:
         self.clock: list[dict[str, Any]] = facts["clock"]
         self.keys: list[dict[str, Any]] = facts["keys"]
         self.stream_start = self._find_stream_start()
+        # From 4.0 the snapshot names its history. Before, PSYNC's answer gives the run id.
+        found = re.search(rb"(?:FULLRESYNC |repl-id\()([0-9a-f]{40})", self.data)
+        self.id = found[1].decode() if found else "0" * 40
 
     @staticmethod
     def names() -> list[str]:
@@ -82,6 +88,7 @@ class RecordedSource(Listener):
         self.played = threading.Event()  # Every byte has been sent.
         self._started: Optional[float] = None
         self._replicas = 0
+        self._published: deque[tuple[float, bytes]] = deque()
         super().__init__(self._converse)
 
     def now_ms(self) -> float:
@@ -128,6 +135,11 @@ class RecordedSource(Listener):
             return self._info(now)
         if name == b"TIME":
             return [b"%d" % part for part in divmod(int(now * 1000), 1000000)]
+        if name == b"PUBLISH" and offset is None:
+            # It enters the stream, which is the only way to find one's place in that of 2.6.
+            if self._replicas:
+                self._published.append((now, encode(*words)))
+            return 0
         if name == b"ROLE" and offset is not None:
             return [b"master", offset, []]
         if name in (b"PTTL", b"PEXPIRETIME", b"EXISTS"):
@@ -145,10 +157,11 @@ class RecordedSource(Listener):
         valkey = recording.product == "valkey"
         lines = ["# Server", f"redis_version:{'7.2.4' if valkey else recording.version}"]
         lines += ["server_name:valkey", f"valkey_version:{recording.version}"] if valkey else []
-        lines += ["redis_mode:standalone", f"run_id:{self.port:040x}", "# Persistence", "loading:0"]
+        lines += ["redis_mode:standalone", f"run_id:{recording.id}", "# Persistence", "loading:0"]
         lines += ["# Replication", "role:master", f"connected_slaves:{self._replicas}"]
         if (offset := recording.offset_at(now)) is not None:
             lines += [f"master_repl_offset:{offset}", "repl_backlog_active:1"]
+        lines += [f"master_replid:{recording.id}"] if b"repl-id" in recording.data else []
         lines.append("# Keyspace")
         dbs = [key["db"] for key in recording.keys]
         lines += [f"db{db}:keys={dbs.count(db)},expires=0" for db in sorted(set(dbs))]
@@ -158,9 +171,13 @@ class RecordedSource(Listener):
         self._replicas += 1
         data, sent = self.recording.data, 0
         with suppress(OSError):
-            while sent < len(data):
-                due = self.recording.bytes_at(self.now_ms() - self.late * 1000)
-                connection.sendall(data[sent:due])
+            while not self.closed:
+                until, message = self.now_ms() - self.late * 1000, b""
+                if self._published and self._published[0][0] <= until:
+                    until, message = self._published.popleft()
+                due = max(sent, self.recording.bytes_at(until))
+                connection.sendall(data[sent:due] + message)
                 sent = due
+                if sent == len(data):
+                    self.played.set()
                 time.sleep(0.002)
-            self.played.set()

@@ -32,6 +32,7 @@ class Listener:
         self.port = self._port.number
         self.host_port = self.address = f"{HOST}:{self.port}"
         self._socket = socket.create_server((HOST, self.port))
+        self.closed = False
         self._accepted: set[socket.socket] = set()
         in_background(self._accept, serve)
 
@@ -49,6 +50,7 @@ class Listener:
         self._accepted.discard(connection)
 
     def close(self) -> None:
+        self.closed = True
         for each in [self._socket, *self._accepted]:
             hang_up(each)
         self._port.close()
