@@ -25,10 +25,10 @@ NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(SideRecord, address, nodes)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(ShardRecord, source, node_id, slots, has_written, must_reload,
                                    scratch_db, scratch_key)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(TargetRecord, slots, evictions, flushes)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(FolderRecord, id, stage, sources, target, key_filters, db_routes,
-                                   target_databases, hold, has_foreign_keys, target_shared, shards,
-                                   target_masters, own_flushes, evictions, evictions_mended,
-                                   swapped_dbs, unsettled, boot_id)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(FolderRecord, id, job, stage, sources, target, key_filters,
+                                   db_routes, target_databases, hold, has_foreign_keys,
+                                   target_shared, shards, target_masters, own_flushes, evictions,
+                                   evictions_mended, swapped_dbs, unsettled, boot_id)
 
 namespace {
 

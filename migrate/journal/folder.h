@@ -50,6 +50,7 @@ enum class Stage {
 
 struct FolderRecord {
   std::string id;
+  std::string job;  // The same in any folder that copies these keys from these sources.
   Stage stage = Stage::kNew;
   std::vector<SideRecord> sources;
   SideRecord target;  // No address for a proxy.

@@ -40,7 +40,9 @@ Status Repairer::AtOffsets(const KeyList& list, Parts parts, bool large, const V
   if (large) source->AnyMaster().set_timeout(kLargeKeyPatience);
   KeyReader reader(*source, &shard_.feed);
   reader.SpoolIn(shard_.shared.folder.files(), shard_.journal_dir());
-  KF_TRY(reader.Read(list, parts));
+  // A refusal, by an ACL for one, is for the operator to lift while the replay goes on.
+  const Status read = reader.Read(list, parts);
+  KF_TRY(read.Is(Code::kFailed) ? read.As(Code::kRetry) : read);
 
   std::map<Offset, std::vector<size_t>> by_offset;
   SlotSet moving;

@@ -36,8 +36,10 @@ Session::Session(net::Loop& loop, ShardState& shard, Mailbox& mailbox,
 
 Result<std::unique_ptr<Session>> Session::Open(net::Loop& loop, ShardState& shard, Mailbox& mailbox,
                                                Millis timeout) {
-  KF_ASSIGN(auto target,
-            shard.shared.ConnectTarget(loop, {.timeout = timeout, .writer = shard.name()}));
+  const std::string job = shard.shared.folder.Get(&FolderRecord::job);
+  KF_ASSIGN(auto target, shard.shared.ConnectTarget(
+                             loop, {.timeout = timeout, .writer = job + "-" + shard.name()}));
+  KF_TRY(shard.shared.CheckNoRival(*target, job));
   KF_ASSIGN(auto abilities, Abilities::Of(*target));
   if (!shard.shared.target_clock.known()) {
     const SteadyTime asked = SteadyNow();

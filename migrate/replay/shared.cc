@@ -49,6 +49,17 @@ std::string Shared::ShardName(size_t shard) const {
   return fmt::format("{}_{}", folder.Get(&FolderRecord::id), shard);
 }
 
+Status Shared::CheckNoRival(Servers& target, const std::string& job) const {
+  const std::string ours = fmt::format("{}-{}_", job, folder.Get(&FolderRecord::id));
+  for (const std::string& writer : WritersOf(target.AnyMaster())) {
+    if (!writer.starts_with(job + "-") || writer.starts_with(ours)) continue;
+    return Error(Code::kFailed,
+                 "another keyferry is already migrating the same source to {}; stop that one first",
+                 target.name());
+  }
+  return {};
+}
+
 bool Shared::OwnsTarget() const {
   return !selection.filters_keys() && folder.Get([](const FolderRecord& record) {
     return record.shards.size() == 1 && !record.target_shared;

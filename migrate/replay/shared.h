@@ -24,6 +24,8 @@ struct Shared {
   Result<std::unique_ptr<Servers>> ConnectTarget(net::Loop& loop, NodeOptions node = {}) const;
   // Tells a shard's bookkeeping and connections from any other's.
   [[nodiscard]] std::string ShardName(size_t shard) const;
+  // Fails if another folder's migration is doing `job` on that target: each write would land twice.
+  Status CheckNoRival(Servers& target, const std::string& job) const;
   // Whether everything on the target came from one shard, so that its flushes can pass as they are.
   [[nodiscard]] bool OwnsTarget() const;
 

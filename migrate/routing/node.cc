@@ -97,9 +97,15 @@ Status Node::Select(Db db) {
   return {};
 }
 
-bool HasWriter(Node& node) {
+std::vector<std::string> WritersOf(Node& node) {
+  std::vector<std::string> writers;
   const auto clients = node.Call({"CLIENT", "LIST"});
-  return clients.ok() && clients->text.find(kWriterPrefix) != std::string::npos;
+  if (!clients.ok()) return writers;
+  const std::string mark = fmt::format("name={}", kWriterPrefix);
+  for (const std::string_view field : Split(clients->text, ' ')) {
+    if (field.starts_with(mark)) writers.emplace_back(field.substr(mark.size()));
+  }
+  return writers;
 }
 
 std::optional<WallTime> ParseTime(std::string_view seconds, std::string_view microseconds) {

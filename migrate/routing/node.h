@@ -3,6 +3,7 @@
 
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "proxy/net/client.h"
 #include "proxy/resp/command.h"
@@ -70,8 +71,8 @@ class Node {
   std::string outbox_;
 };
 
-// Whether a migration is connected to write there. False where CLIENT LIST is forbidden.
-bool HasWriter(Node& node);
+// The names, less the prefix, of the migrations' connections. None where CLIENT LIST is forbidden.
+std::vector<std::string> WritersOf(Node& node);
 
 // From the two parts of a TIME reply.
 std::optional<WallTime> ParseTime(std::string_view seconds, std::string_view microseconds);

@@ -6,6 +6,7 @@
 #include "migrate/keys/abilities.h"
 #include "migrate/verify/sides.h"
 #include "migrate/watch/source_watch.h"
+#include "proxy/base/crc64.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/net/sentinel.h"
@@ -65,6 +66,19 @@ Status CheckApart(Sides& sides) {
   return {};
 }
 
+std::string JobOf(Sides& sides) {
+  std::string facts = sides.selection().DescribeKeyFilters();
+  for (const auto& [from, to] : sides.selection().DbRoutes())
+    facts += fmt::format(" {}:{}", from, to);
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    Servers& source = sides.source(i);
+    const std::string_view run_id = source.info().Text("run_id");
+    if (!source.cluster()) facts += run_id.empty() ? source.name() : std::string(run_id);
+    for (const ShardLayout& shard : source.topology().shards) facts += shard.id;
+  }
+  return fmt::format("{:016x}", Crc64(facts));
+}
+
 Status CheckFit(Sides& sides, const Abilities& abilities) {
   for (size_t i = 0; i < sides.source_count(); ++i) {
     // What a source does not tell now is found out when it comes.
@@ -117,11 +131,14 @@ Status NoteForeignKeys(Shared& shared, Servers& target) {
 Status PrepareTarget(net::Loop& loop, Shared& shared) {
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
   KF_TRY(CheckApart(sides));
+  const std::string job = JobOf(sides);
+  KF_TRY(shared.CheckNoRival(sides.target(), job));
   KF_ASSIGN(const Abilities abilities, Abilities::Of(sides.target()));
   KF_TRY(CheckFit(sides, abilities));
   KF_ASSIGN(const bool keys_stay, SettleExistingKeys(shared, sides.target()));
   if (keys_stay) KF_TRY(NoteForeignKeys(shared, sides.target()));
   return shared.folder.Update([&](FolderRecord& record) {
+    record.job = job;
     record.has_foreign_keys = record.target_shared = keys_stay;
     record.target_databases = abilities.databases;
     record.target_masters.clear();

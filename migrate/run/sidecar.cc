@@ -175,7 +175,7 @@ Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options
 
 Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target) {
   KF_ASSIGN(const auto servers, Servers::Connect(loop, {target}, {.role = "target"}));
-  if (HasWriter(servers->AnyMaster())) {
+  if (!WritersOf(servers->AnyMaster()).empty()) {
     log::Warn(
         "a migration is still writing to {}, and can no longer keep keys from expiring early "
         "there; `keyferry cutover` is the way to end one",

@@ -33,9 +33,11 @@ class Verifier {
     if (options_.mode != config::VerifyMode::kCounts) KF_TRY(CompareKeys());
     KF_ASSIGN(census, CountSelected());
     findings_.databases = census.databases;
+    if (options_.mode != config::VerifyMode::kFull && findings_.repaired == 0) {
+      findings_.missing = std::max(findings_.missing, census.missing());
+      findings_.extra = std::max(findings_.extra, census.surplus());
+    }
     if (options_.mode == config::VerifyMode::kCounts) {
-      findings_.missing = census.missing();
-      findings_.extra = census.surplus();
       findings_.not_compared =
           "only keys were counted: names, types, values and deadlines were not compared";
     }
@@ -48,7 +50,7 @@ class Verifier {
  private:
   // A replay that is behind would apply its writes again on top of the repair.
   Status RefuseIfMigrating() {
-    if (!HasWriter(sides_.target().AnyMaster())) return {};
+    if (WritersOf(sides_.target().AnyMaster()).empty()) return {};
     return Error(Code::kFailed,
                  "a migration is writing to {}; repair through it, with `keyferry verify --repair "
                  "--dir FOLDER`",
@@ -153,7 +155,12 @@ class Verifier {
       if (exact.ok() && exact->comparable) return exact;
       KF_TRY(loop_.Sleep(Millis(50)));
     }
-    return CountRoughly();
+    // The two sides are not counted at the same moment, so a difference may be a passing one.
+    for (int round = 0;; ++round) {
+      KF_ASSIGN(census, CountRoughly());
+      if (census.missing() + census.surplus() == 0 || round >= options_.rechecks) return census;
+      KF_TRY(loop_.Sleep(Millis(50)));
+    }
   }
 
   net::Loop& loop_;
