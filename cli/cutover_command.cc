@@ -4,7 +4,9 @@
 #include "cli/control/client.h"
 #include "cli/format.h"
 #include "cli/hook.h"
+#include "cli/joint_cutover.h"
 #include "cli/json.h"
+#include "cli/merge.h"
 #include "cli/progress.h"
 #include "cli/subcommand.h"
 #include "config/parse_address.h"
@@ -28,24 +30,16 @@ std::string Question(const Report& report) {
       FormatLag(report.lag, report.lag_bytes));
 }
 
-Result<CutoverOutcome> AskForCutover(const Invocation& invocation) {
-  const std::string& dir = invocation.options.dir;
-  const control::Request request{.command = control::Command::kCutover,
-                                 .cutover = invocation.options.cutover};
-  const Result<control::Reply> reply =
-      control::Ask(invocation.loop, dir, request,
-                   [](const control::Reply& news) { log::Info("{}", news.step); });
-  if (reply.status().Is(Code::kRetry)) {
-    return Error(Code::kFailed,
-                 "{}, so the cutover may be unfinished; do not move the clients unless `keyferry "
-                 "status` says done, and otherwise start the migration again",
-                 reply.status().message());
+Result<std::vector<FolderReport>> AskForReports(const Invocation& invocation) {
+  std::vector<FolderReport> parts;
+  for (const std::string& dir : invocation.dirs()) {
+    KF_ASSIGN(Report report, control::AskForReport(invocation.loop, dir));
+    if (report.target.empty()) {
+      return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to", dir);
+    }
+    parts.push_back({dir, std::move(report)});
   }
-  KF_TRY(reply);
-  KF_TRY(reply->status().In("no cutover"));
-  const std::optional<CutoverOutcome>& outcome = reply->outcome;
-  if (!outcome) return Error(Code::kDamaged, "keyferry in {} sent no outcome", dir);
-  return *outcome;
+  return parts;
 }
 
 std::map<std::string, std::string> HookFacts(const Report& report, const CutoverOutcome& outcome) {
@@ -118,15 +112,12 @@ Result<Exit> Cutover(const Invocation& invocation) {
   if (!options.yes && !CanAsk()) {
     return Error(Code::kUsage, "there is no terminal to confirm the cutover on; pass --yes");
   }
-  KF_ASSIGN(const Report report, control::AskForReport(invocation.loop, options.dir));
-  if (report.target.empty()) {
-    return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to",
-                 options.dir);
-  }
+  KF_ASSIGN(const std::vector<FolderReport> sidecars, AskForReports(invocation));
+  const Report report = MergeReports(sidecars);
   if (!options.yes && !Confirm(invocation.loop, Question(report))) {
     return Error(Code::kStopped, "no cutover: not confirmed, and the migration goes on");
   }
-  KF_ASSIGN(CutoverOutcome outcome, AskForCutover(invocation));
+  KF_ASSIGN(CutoverOutcome outcome, CutOverTogether(invocation.loop, sidecars, options.cutover));
   std::optional<int> hook_status;
   if (!options.cutover.hook.empty()) hook_status = RunHook(options.cutover.hook, report, outcome);
   Print(options.json ? CutoverToJson(outcome, hook_status) + "\n"
@@ -148,10 +139,12 @@ Subcommand CutoverCommand() {
       .details =
           R"(If it fails, the pause is lifted and the migration goes on. If it succeeds, move the clients
 before the pause ends. The hook finds the new address in KEYFERRY_TARGET, KEYFERRY_TARGET_HOST and
-KEYFERRY_TARGET_PORT, and the time that it has in KEYFERRY_PAUSE_LEFT_MS.)",
-      .examples = {"keyferry cutover",
+KEYFERRY_TARGET_PORT, and the time that it has in KEYFERRY_PAUSE_LEFT_MS. With --dir repeated,
+no sidecar cuts over before all are paused and checked.)",
+      .examples = {"keyferry cutover", "keyferry cutover --dir shard-a --dir shard-b",
                    "keyferry cutover --yes --pause 2m --hook './repoint \"$KEYFERRY_TARGET\"'"},
       .settings = {"dir", "yes", config::kCutoverGroup},
+      .several_dirs = true,
       .stops_on_signal = true,
       .run = Cutover,
   };

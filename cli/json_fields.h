@@ -19,7 +19,7 @@ constexpr auto Names(Code) {
                     "truncated", "damaged", "no-space", "gone",    "failed"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status", "wait", "verify", "cutover", "rewrite"};
+  return std::array{"status", "wait", "verify", "cutover", "joint-cutover", "rewrite"};
 }
 constexpr auto Names(config::VerifyMode) { return std::array{"full", "sample", "counts"}; }
 constexpr auto Names(migrate::Difference::Kind) {
@@ -53,6 +53,7 @@ void Fields(migrate::ShardReport& shard, auto&& field) {
   field("commands_applied", shard.commands_applied);
   field("commands_filtered", shard.commands_filtered);
   field("commands_refused", shard.commands_refused);
+  field("skipped", shard.skipped);
   field("keys_repaired", shard.keys_repaired);
   field("keys_in_doubt", shard.keys_in_doubt);
   field("source_clock_skew_ms", shard.source_clock_skew);
@@ -154,6 +155,7 @@ void Fields(control::Reply& reply, auto&& field) {
   field("difference", reply.difference);
   field("progress", reply.progress);
   field("step", reply.step);
+  field("ready", reply.ready);
   field("last", reply.last);
   field("code", reply.code);
   field("error", reply.error);

@@ -13,10 +13,12 @@ void Combine(std::optional<T>& whole, const std::optional<T>& part, Join join) {
   whole = whole && part ? std::optional<T>(join(*whole, *part)) : std::nullopt;
 }
 
-void AddDistinct(std::string& list, const std::string& item, const std::string& separator) {
+// Returns whether `item` was new.
+bool AddDistinct(std::string& list, const std::string& item, const std::string& separator) {
   const std::string framed = separator + list + separator;
-  if (item.empty() || framed.find(separator + item + separator) != std::string::npos) return;
+  if (item.empty() || framed.find(separator + item + separator) != std::string::npos) return false;
   list += (list.empty() ? "" : separator) + item;
+  return true;
 }
 
 migrate::LastVerify Both(const migrate::LastVerify& a, const migrate::LastVerify& b) {
@@ -31,13 +33,14 @@ void AddFigures(migrate::Report& whole, const migrate::Report& part) {
   Combine(whole.last_verify, part.last_verify, Both);
   Combine(whole.source_keys, part.source_keys, std::plus());
   // Sidecars that write to the same target each count all of it.
-  const auto join = [same = whole.target == part.target](uint64_t a, uint64_t b) {
-    return same ? std::max(a, b) : a + b;
-  };
-  Combine(whole.target_keys, part.target_keys, join);
-  Combine(whole.target_evictions, part.target_evictions, join);
+  if (AddDistinct(whole.target, part.target, ", ")) {
+    Combine(whole.target_keys, part.target_keys, std::plus());
+    Combine(whole.target_evictions, part.target_evictions, std::plus());
+  } else {
+    Combine(whole.target_keys, part.target_keys, kLarger);
+    Combine(whole.target_evictions, part.target_evictions, kLarger);
+  }
   AddDistinct(whole.source, part.source, ", ");
-  AddDistinct(whole.target, part.target, ", ");
   whole.shards.insert(whole.shards.end(), part.shards.begin(), part.shards.end());
 }
 

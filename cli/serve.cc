@@ -22,6 +22,8 @@ constexpr Millis kBusyLogPeriod = std::chrono::seconds(10);
 constexpr Millis kInSyncLogPeriod = std::chrono::minutes(5);
 // A lag that hovers at the threshold must not fill the log.
 constexpr Millis kShortestLogPeriod = std::chrono::seconds(1);
+// The client gives up first, so that its go never reaches one sidecar in time and another too late.
+constexpr Millis kGoAllowance = std::chrono::seconds(2);
 
 template <typename T>
 Reply ReplyWith(std::optional<T> Reply::*field, const Result<T>& result) {
@@ -36,8 +38,18 @@ Reply ReplyWithReport(const Status& status, const Sidecar& sidecar) {
   return reply;
 }
 
+Reply CutOver(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
+              const control::Channel& client) {
+  const auto on_step = [&](const std::string& step) { client.emit({.step = step}); };
+  const auto consent = [&] {
+    if (request.command != control::Command::kJointCutover) return Status();
+    return client.await_go(request.cutover.timeout + kGoAllowance).In("waiting for the others");
+  };
+  return ReplyWith(&Reply::outcome, sidecar.Cutover(loop, request.cutover, on_step, consent));
+}
+
 Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
-             const control::Server::Emit& emit) {
+             const control::Channel& client) {
   switch (request.command) {
     case control::Command::kStatus:
       return ReplyWithReport({}, sidecar);
@@ -45,16 +57,15 @@ Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
       return ReplyWithReport(sidecar.WaitInSync(loop, request.timeout), sidecar);
     case control::Command::kVerify: {
       const migrate::VerifyObserver observer{
-          [&](const migrate::Difference& difference) { emit({.difference = difference}); },
+          [&](const migrate::Difference& difference) { client.emit({.difference = difference}); },
           [&](uint64_t done, uint64_t total) {
-            emit({.progress = {{done, total}}});
+            client.emit({.progress = {{done, total}}});
           }};
       return ReplyWith(&Reply::findings, sidecar.Verify(loop, request.verify, observer));
     }
-    case control::Command::kCutover: {
-      const auto on_step = [&](const std::string& step) { emit({.step = step}); };
-      return ReplyWith(&Reply::outcome, sidecar.Cutover(loop, request.cutover, on_step));
-    }
+    case control::Command::kCutover:
+    case control::Command::kJointCutover:
+      return CutOver(sidecar, loop, request, client);
     case control::Command::kRewrite:
       break;
   }

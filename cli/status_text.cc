@@ -63,6 +63,10 @@ Rows Overview(const Report& report, WallTime now) {
   if (const uint64_t doubts = Sum(report, &ShardReport::keys_in_doubt); doubts > 0) {
     rows.push_back({"in doubt", Counted(doubts, "key")});
   }
+  if (const uint64_t skipped = Sum(report, &ShardReport::skipped); skipped > 0) {
+    rows.push_back(
+        {"skipped", FormatCount(skipped) + " (keys and commands that the target cannot hold)"});
+  }
   if (report.target_evictions.value_or(0) > 0) {
     rows.push_back({"evicted", OrUnknown(report.target_evictions) + " on the target"});
   }

@@ -64,8 +64,9 @@ std::string ExampleTable(const std::vector<Difference>& examples, uint64_t total
 
 std::string Conclusion(const Findings& findings, config::VerifyMode mode) {
   const uint64_t count = CountDifferences(findings);
-  if (count == 0 && !findings.equal) return "NOT EQUAL: the key counts differ.";
-  if (count == 0 && mode == config::VerifyMode::kCounts) return "The key counts are equal.";
+  if (mode == config::VerifyMode::kCounts || (count == 0 && !findings.equal)) {
+    return findings.equal ? "The key counts are equal." : "NOT EQUAL: the key counts differ.";
+  }
   if (count == 0) return findings.not_compared.empty() ? "Equal." : "Equal in what was compared.";
   if (Agree(findings)) return Counted(count, "difference") + " found and repaired.";
   if (count == findings.unsettled) {

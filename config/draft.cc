@@ -119,6 +119,9 @@ Problem FinishSelection(SelectionOptions& selection) {
 
 Parsed<Options> Finish(const Draft& draft) {
   Options options = draft.options;
+  for (const std::string& dir : draft.dirs) {
+    if (std::ranges::count(draft.dirs, dir) > 1) return Problem{"dir: " + dir + " is given twice"};
+  }
   if (!draft.dirs.empty()) {
     options.dir = draft.dirs.front();
     options.more_dirs.assign(draft.dirs.begin() + 1, draft.dirs.end());

@@ -37,24 +37,32 @@ Status Explain(const Status& error, const std::string& dir) {
 
 }  // namespace
 
+Result<Call> Call::Start(net::Loop& loop, const std::string& dir, const Request& request) {
+  const config::Address socket{.kind = config::Address::Kind::kUnix, .path = SocketPath(dir)};
+  auto stream = net::Stream::Connect(loop, socket, kAnswerTimeout);
+  if (stream.status().Is(Code::kRetry)) return NothingRunning(dir);
+  if (!stream.ok()) return Explain(stream.status(), dir);
+  (*stream)->Send(ToLine(request));
+  return Call(dir, std::move(*stream));
+}
+
+Result<Reply> Call::Next(Millis patience) {
+  const Result<std::string> line = ReadLine(*stream_, kMaxReplyBytes, patience);
+  Result<Reply> reply = line.ok() ? ReplyFromLine(*line) : line.status();
+  if (!reply.ok()) return Explain(reply.status(), dir_);
+  return reply;
+}
+
+bool Call::has_news() const {
+  return stream_->input().find('\n') != std::string_view::npos || !stream_->state().ok();
+}
+
 Result<Reply> Ask(net::Loop& loop, const std::string& dir, const Request& request,
                   const std::function<void(const Reply&)>& on_the_way, Millis patience) {
-  const config::Address socket{.kind = config::Address::Kind::kUnix, .path = SocketPath(dir)};
-  const auto connection = net::Stream::Connect(loop, socket, kAnswerTimeout);
-  if (connection.status().Is(Code::kRetry)) return NothingRunning(dir);
-  if (!connection.ok()) return Explain(connection.status(), dir);
-  net::Stream& stream = **connection;
-  stream.Send(ToLine(request));
+  KF_ASSIGN(Call call, Call::Start(loop, dir, request));
   while (true) {
-    const Result<std::string> line = ReadLine(stream, kMaxReplyBytes, patience);
-    if (line.status().Is(Code::kStopped) && request.command == Command::kCutover) {
-      loop.Resume();
-      stream.Send("\n");
-      continue;
-    }
-    Result<Reply> reply = line.ok() ? ReplyFromLine(*line) : line.status();
-    if (!reply.ok()) return Explain(reply.status(), dir);
-    if (reply->last) return reply;
+    Result<Reply> reply = call.Next(patience);
+    if (!reply.ok() || reply->last) return reply;
     if (on_the_way) on_the_way(*reply);
   }
 }

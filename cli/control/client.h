@@ -2,16 +2,36 @@
 #pragma once
 
 #include <functional>
+#include <memory>
 #include <string>
 
 #include "cli/control/messages.h"
-#include "proxy/net/loop.h"
+#include "proxy/net/stream.h"
 
 namespace keyferry::cli::control {
 
-// Gives the last reply, which holds the job's own outcome. Errors are the socket's: kGone if no
-// process runs there, kRetry if it went away meanwhile, kTimeout if it is silent for `patience`.
-// A stop of `loop` is kStopped, but a cutover is cancelled and awaited: it may have happened.
+// One request under way. Errors are the socket's: kGone if no process runs in the folder, kRetry
+// if it went away meanwhile, kTimeout if it stays silent, kStopped for a stop of the loop.
+class Call {
+ public:
+  static Result<Call> Start(net::Loop& loop, const std::string& dir, const Request& request);
+
+  Result<Reply> Next(Millis patience);
+  // Whether Next would return at once.
+  [[nodiscard]] bool has_news() const;
+  void Go() { stream_->Send(kGoLine); }
+  // The last reply still comes, and tells whether this was in time.
+  void Cancel() { stream_->Send("\n"); }
+
+ private:
+  Call(std::string dir, std::unique_ptr<net::Stream> stream)
+      : dir_(std::move(dir)), stream_(std::move(stream)) {}
+
+  std::string dir_;
+  std::unique_ptr<net::Stream> stream_;
+};
+
+// A whole Call. Gives the last reply, which holds the job's own outcome.
 Result<Reply> Ask(net::Loop& loop, const std::string& dir, const Request& request,
                   const std::function<void(const Reply&)>& on_the_way = {},
                   Millis patience = net::kForever);

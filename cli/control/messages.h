@@ -1,5 +1,6 @@
 // What travels over the control socket: one request, then replies until the last. Each is a line
-// of JSON. A further line from the client cancels the request; so does closing the connection.
+// of JSON. A further line from the client, other than kGoLine, cancels the request; so does
+// closing the connection.
 #pragma once
 
 #include <optional>
@@ -16,7 +17,11 @@ namespace keyferry::cli::control {
 // Raised only by a change that the other side could misread; unknown fields are ignored.
 inline constexpr int kVersion = 1;
 
-enum class Command { kStatus, kWait, kVerify, kCutover, kRewrite };
+// The client's answer to Reply::ready. From then on the job runs to its end, client or no client.
+inline constexpr std::string_view kGoLine = "go\n";
+
+// kJointCutover says when it is ready, and does nothing final before the client says go.
+enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite };
 
 struct Request {
   Command command = Command::kStatus;
@@ -35,6 +40,7 @@ struct Reply {
   std::optional<migrate::Difference> difference;
   std::optional<Progress> progress;
   std::string step;
+  bool ready = false;
 
   bool last = false;
   Code code = Code::kOk;

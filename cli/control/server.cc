@@ -89,22 +89,31 @@ void Server::Converse(net::Stream& client) {
 
 void Server::Relay(net::Stream& client, const Request& request) {
   Outbox outbox(client.loop());
+  std::atomic<bool> go = false;
   const net::Notifier::Subscription subscription(changes_, client.loop());
   net::Worker job("request", [&](net::Loop& loop) {
-    const Emit emit = [&](const Reply& reply) { outbox.Put(loop, ToLine(reply), false); };
-    outbox.Put(loop, LastLine(handler_(loop, request, emit)), true);
+    const auto emit = [&](const Reply& reply) { outbox.Put(loop, ToLine(reply), false); };
+    const auto await_go = [&](Millis timeout) {
+      emit({.ready = true});
+      return loop.WaitUntil([&] { return go.load(); }, timeout);
+    };
+    outbox.Put(loop, LastLine(handler_(loop, request, {emit, await_go})), true);
   });
+  const auto says_go = [&] { return !go && client.input().starts_with(kGoLine); };
   const auto must_cancel = [&] {
-    return !job.loop().stopping() && (closing_ || !client.input().empty());
+    const bool objects = !kGoLine.starts_with(client.input()) || !client.state().ok();
+    return !job.loop().stopping() && (closing_ || (objects && !go));
   };
-  const auto can_send = [&] { return outbox.size() > 0 && client.unsent() < kMaxQueuedBytes; };
-  const auto has_news = [&] { return can_send() || must_cancel() || !client.state().ok(); };
-  while (client.loop().WaitUntil(has_news, net::kForever).ok() && client.state().ok()) {
+  const auto can_send = [&] {
+    return outbox.size() > 0 && (client.unsent() < kMaxQueuedBytes || !client.state().ok());
+  };
+  const auto has_news = [&] { return says_go() || must_cancel() || can_send(); };
+  while (client.loop().WaitUntil(has_news, net::kForever).ok()) {
+    if (says_go()) go = true;
     if (must_cancel()) job.loop().RequestStop();
-    if (!can_send()) continue;
-    const auto [lines, ended] = outbox.Take();
+    const auto [lines, ended] = can_send() ? outbox.Take() : std::pair<std::string, bool>();
     job.loop().Wake();
-    client.Send(lines);
+    if (client.state().ok()) client.Send(lines);
     if (ended) return;
   }
 }

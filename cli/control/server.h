@@ -14,12 +14,18 @@ namespace keyferry::cli::control {
 inline constexpr size_t kMaxClients = 32;
 inline constexpr size_t kMaxRequestBytes = size_t{16} << 10;
 
+// A job's way to its client.
+struct Channel {
+  // Sends a reply ahead of the last. Waits while the client is far behind.
+  std::function<void(const Reply&)> emit;
+  // Says that the job is ready, and waits for the client to say go.
+  std::function<Status(Millis timeout)> await_go;
+};
+
 class Server {
  public:
-  // Sends a reply ahead of the last. Waits while the client is far behind.
-  using Emit = std::function<void(const Reply&)>;
   // Runs on a thread of its own, whose loop is stopped if the client goes away.
-  using Handler = std::function<Reply(net::Loop&, const Request&, const Emit&)>;
+  using Handler = std::function<Reply(net::Loop&, const Request&, const Channel&)>;
 
   Server(std::unique_ptr<net::Listener> listener, Handler handler);
   // Stops the requests that are under way, and gives their last replies time to leave.

@@ -30,9 +30,9 @@ class Rig {
 
   // Counts its start, waits for a stop, counts that, and then succeeds all the same.
   void ServeUntilStopped() {
-    Serve([this](net::Loop& own, const Request&, const Server::Emit& emit) {
+    Serve([this](net::Loop& own, const Request&, const Channel& channel) {
       ++started;
-      emit({.step = "started"});
+      channel.emit({.step = "started"});
       loop.Wake();
       own.Sleep(net::kForever).Ignore();
       ++stopped;
@@ -67,8 +67,9 @@ class Rig {
 TEST_CASE_FIXTURE(Rig, "options go out, and every reply comes back in order") {
   constexpr int kCount = 300;
   const auto key = [](int i) { return std::to_string(i) + "\0\xff\n"s + std::string(2000, 'k'); };
-  Serve([&](net::Loop&, const Request& request, const Server::Emit& emit) {
-    for (int i = 0; i < request.verify.rechecks; ++i) emit({.difference = {{.key = key(i)}}});
+  Serve([&](net::Loop&, const Request& request, const Channel& channel) {
+    for (int i = 0; i < request.verify.rechecks; ++i)
+      channel.emit({.difference = {{.key = key(i)}}});
     return Reply::From(Error(Code::kUsage, "the end"));
   });
   int received = 0;
@@ -84,8 +85,8 @@ TEST_CASE_FIXTURE(Rig, "options go out, and every reply comes back in order") {
 }
 
 TEST_CASE_FIXTURE(Rig, "a client that does not read holds its job back, and ends it by leaving") {
-  Serve([this](net::Loop& own, const Request&, const Server::Emit& emit) {
-    for (; !own.stopping(); ++started) emit({.step = std::string(10000, 's')});
+  Serve([this](net::Loop& own, const Request&, const Channel& channel) {
+    for (; !own.stopping(); ++started) channel.emit({.step = std::string(10000, 's')});
     ++stopped;
     loop.Wake();
     return Reply();
@@ -109,13 +110,32 @@ TEST_CASE_FIXTURE(Rig, "a reply reaches the client although the process is endin
   CHECK(Ask(loop, dir, {}).status().Is(Code::kGone));
 }
 
-TEST_CASE_FIXTURE(Rig, "an interrupted cutover still learns how it ended") {
+TEST_CASE_FIXTURE(Rig, "a cancelled job is stopped, and still tells how it ended") {
   ServeUntilStopped();
-  const auto interrupt = [this](const Reply&) { loop.RequestStop(); };
-  const Result<Reply> reply = Ask(loop, dir, {.command = Command::kCutover}, interrupt);
+  Result<Call> call = Call::Start(loop, dir, {.command = Command::kCutover});
+  REQUIRE(call.ok());
+  REQUIRE(call->Next(5s).ok());
+  call->Cancel();
+  const Result<Reply> reply = call->Next(5s);
   REQUIRE(reply.ok());
   CHECK(reply->outcome.has_value());
-  CHECK(Ask(loop, dir, {.command = Command::kVerify}, interrupt).status().Is(Code::kStopped));
+}
+
+TEST_CASE_FIXTURE(Rig, "a client that leaves stops a job before its go, and not after") {
+  Serve([this](net::Loop& own, const Request&, const Channel& channel) {
+    const bool finished = channel.await_go(5s).ok() && own.Sleep(100ms).ok();
+    ++(finished ? started : stopped);
+    loop.Wake();
+    return Reply();
+  });
+  for (const size_t goes : {0, 1}) {
+    auto client = Send(ToLine(Request{.command = Command::kJointCutover}));
+    CHECK(Receive(*client).ready);
+    if (goes == 1) client->Send(kGoLine);
+    client.reset();
+    REQUIRE(loop.WaitUntil([&] { return started + stopped == goes + 1; }, 2s).ok());
+    CHECK(started == goes);
+  }
 }
 
 TEST_CASE_FIXTURE(Rig, "a wrong request is refused and runs nothing") {

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <vector>
+
+#include "cli/merge.h"
+#include "config/options.h"
+#include "migrate/cutover/outcome.h"
+#include "proxy/net/loop.h"
+
+namespace keyferry::cli {
+
+// Cuts over the sidecars, and sums their outcomes. Of several, none does anything final
+// before all are paused and checked. A stop of `loop` calls the cutover off if there is still time,
+// but is never the answer: that is whatever the sidecars then did.
+Result<migrate::CutoverOutcome> CutOverTogether(net::Loop& loop,
+                                                const std::vector<FolderReport>& sidecars,
+                                                const config::CutoverOptions& options);
+
+}  // namespace keyferry::cli
