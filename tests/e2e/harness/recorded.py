@@ -16,6 +16,7 @@ from .relay import Listener, in_background
 RECORDINGS = Path(__file__).resolve().parents[2] / "fixtures" / "replication"
 LEAD_IN_MS = 700  # From the first connection to the first write, for the handshake.
 EOF_MARK_BYTES = 40
+CRC64_POLYNOMIAL = 0x95AC9329AC4BC9B5
 
 
 class Recording:
@@ -76,6 +77,37 @@ def _reply(value: Any) -> bytes:
     if isinstance(value, bytes):
         return b"$%d\r\n%b\r\n" % (len(value), value)
     return b"*%d\r\n%b" % (len(value), b"".join(map(_reply, value)))
+
+
+def _dump_string(value: bytes) -> bytes:
+    """In RDB 6, which every server from 2.6 on reads."""
+    assert len(value) < 2**14
+    payload = b"\0" + (0x4000 | len(value)).to_bytes(2, "big") + value + b"\x06\0"
+    crc = 0
+    for byte in payload:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ (CRC64_POLYNOMIAL if crc & 1 else 0)
+    return payload + crc.to_bytes(8, "little")
+
+
+def _about_key(name: bytes, key: Optional[dict[str, Any]], now_ms: int) -> Any:
+    """Answers from the key's last state.
+
+    That is right for the keys that a replica has reason to ask about: in these recordings, those
+    given a TTL or written by a script do not change afterwards.
+    """
+    if key is None:
+        return {b"EXISTS": 0, b"TYPE": "+none", b"STRLEN": 0, b"DUMP": "$-1"}.get(name, -2)
+    if name in (b"EXISTS", b"TYPE"):
+        return 1 if name == b"EXISTS" else f"+{key['type']}"
+    if name in (b"PTTL", b"PEXPIRETIME"):
+        dated = key["deadline_ms"] >= 0
+        return key["deadline_ms"] - (now_ms if dated and name == b"PTTL" else 0)
+    if key["type"] != "string":
+        return "-ERR the recorded source can only give the value of a string"
+    value = key["value"].encode("latin-1")
+    return len(value) if name == b"STRLEN" else _dump_string(value)
 
 
 class RecordedSource(Listener):
@@ -142,14 +174,8 @@ class RecordedSource(Listener):
             return 0
         if name == b"ROLE" and offset is not None:
             return [b"master", offset, []]
-        if name in (b"PTTL", b"PEXPIRETIME", b"EXISTS"):
-            # No key of a recording has its deadline set twice, so the last one is the only one.
-            key = self.recording.find(db, words[1])
-            if name == b"EXISTS":
-                return int(key is not None)
-            if key is None or key["deadline_ms"] < 0:
-                return -1 if key else -2
-            return key["deadline_ms"] - (int(now) if name == b"PTTL" else 0)
+        if name in (b"PTTL", b"PEXPIRETIME", b"EXISTS", b"TYPE", b"STRLEN", b"DUMP"):
+            return _about_key(name, self.recording.find(db, words[1]), int(now))
         return f"-ERR unknown command '{words[0].decode('latin-1')}'"
 
     def _info(self, now: float) -> bytes:

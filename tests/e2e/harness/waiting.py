@@ -1,11 +1,13 @@
 """Waiting on conditions."""
 
+import os
 import time
 from typing import Callable, Optional, TypeVar
 
 T = TypeVar("T")
 
-PATIENCE = 30.0  # Seconds. Generous, because only a failing test waits this long.
+# Seconds. Generous, because only a failing test waits this long.
+PATIENCE = float(os.environ.get("KEYFERRY_PATIENCE", 30))
 
 
 def wait_until(
