@@ -17,7 +17,7 @@ def step(text: str) -> None:
 
 def show(sidecar: Sidecar, *arguments: str) -> None:
     print(f"$ keyferry {' '.join(arguments)}")
-    print(textwrap.indent(sidecar.run(*arguments).expect(0).text.rstrip(), "  "))
+    print(textwrap.indent(sidecar.run(*arguments).expect(0).out.rstrip(), "  "))
 
 
 def count_keys(where: Deployment) -> int:

@@ -59,7 +59,7 @@ class Load:
         self._failovers = failovers or where.clustered
         version = min(where.version, version or where.version)
         self._writes = Writes(seed, version, keys, one_slot or where.clustered, short_ttls)
-        self.steps = 0  # Commands and transactions that the server has accepted.
+        self.steps = 0  # Commands and transactions answered since the fill.
 
     def fill(self) -> "Load":
         """Creates the keys, of every type and in both small and large encodings."""
@@ -67,6 +67,7 @@ class Load:
             for start in range(0, self._keys, KEYS_PER_FILL_BATCH):
                 indexes = range(start, min(self._keys, start + KEYS_PER_FILL_BATCH))
                 self._send(db, map(self._writes.create, indexes))
+        self.steps = 0
         return self
 
     def run(self, steps: int) -> "Load":
