@@ -92,7 +92,12 @@ void SidecarSite::RecordHistory(net::Loop& loop) {
     const SteadyTime now = SteadyNow();
     const double seconds = std::chrono::duration<double>(now - then).count();
     const Work work = WorkBetween(before, after);
-    history_.Add(WallNow(), {after.lag, work.bytes / seconds, work.items / seconds});
+    // A shard that has just appeared has no earlier figures to compare with.
+    const bool comparable = before.shards.size() == after.shards.size();
+    const auto rate = [&](double amount) {
+      return comparable ? std::optional(amount / seconds) : std::nullopt;
+    };
+    history_.Add(WallNow(), {after.lag, rate(work.bytes), rate(work.items)});
     before = std::move(after);
     then = now;
   }

@@ -219,7 +219,7 @@ def test_redis_cli_saves_the_present_data(lab, source, seed):
 
 
 def test_a_second_keyferry_follows_the_first(lab, source, target, seed):
-    with Load(source, seed, like=target).fill().running() as load:
+    with Load(source, seed).fill().running() as load:
         first = serve(lab, source, env={"KEYFERRY_LISTEN_PASSWORD": "p w"})
         second = lab.migrate(f"redis://:p%20w@{HOST}:{first.port}", target)
         second.wait_in_sync()

@@ -24,7 +24,7 @@ HOSTILE = '</script><img src=x onerror="document.title=1"> \\ {{state}}'
 def migration(lab, source, target, seed):
     """In sync, through a relay to the source, with its HTTP port in `port`."""
     source.needs(2, 8)
-    Load(source, seed, keys=50, like=target).fill()
+    Load(source, seed, keys=50).fill()
     port, relay = lab.port(), lab.relay(source)
     sidecar = lab.migrate(relay, target, "--http", port)
     sidecar.port, sidecar.relay = port, relay
@@ -34,8 +34,9 @@ def migration(lab, source, target, seed):
 
 
 @pytest.fixture
-def fleet(lab, source):
+def fleet(lab):
     """The port of `lag --http` on a master with a replica, and a server with a hostile error."""
+    source = lab.source()
     source.needs(2, 8)
     lab.replica(source)
 
@@ -148,11 +149,21 @@ def test_the_page_shows_a_migration(lab, migration, source):
     migration.run("verify").expect(0)
     keys = sum(source.key_counts().values())
     wait_until(lambda: metrics(migration.port).get('keyferry_keys{side="target"}') == keys)
-    wait_until(lambda: json.loads(fetch(migration.port, "/page.json").text)["history"])
+    wait_until(lambda: len(json.loads(fetch(migration.port, "/page.json").text)["history"]) > 1)
     dom = rendered(lab, migration.port)
     assert "Safe to cut over: in sync, and the last verify found no difference." in dom
     assert dom.count(f">{keys:,}</div>") == 2
     assert f">{migration.relay.host_port}</td>" in dom and "<polyline" in dom
+    assert not re.search("undefined|NaN|null", dom)
+
+
+@needs_tool("chromium")
+def test_the_page_shows_a_proxy_in_its_snapshot(lab, source, seed):
+    Load(source, seed).fill()
+    port = lab.port()
+    lab.proxy(lab.relay(source, rate=2000), "--http", port).wait_state("snapshot")
+    dom = rendered(lab, port)
+    assert "This is a proxy" in dom and "snapshot: " in dom and "Keys on the target" not in dom
     assert not re.search("undefined|NaN|null", dom)
 
 
