@@ -49,6 +49,7 @@ class Itinerary {
 };
 
 void AddStray(const Stray& stray, MasterReport& master) {
+  if (stray.believes_attached && (!master.replicas.empty() || !master.error.empty())) return;
   const auto listed =
       std::ranges::find(master.replicas, stray.replica.address, &ReplicaReport::address);
   if (listed == master.replicas.end()) master.replicas.push_back(stray.replica);

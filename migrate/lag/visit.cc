@@ -79,11 +79,12 @@ void FollowReplica(const resp::Info& info, Visit& visit, const Found& found) {
   const config::HostPort master{std::string(info.Text("master_host")),
                                 ParseInt<uint16_t>(info.Text("master_port")).value_or(0)};
   found(visit.address.At(master));
-  if (info.Text("master_link_status") == "up" || info.Number("master_sync_in_progress") == 1) {
-    return;
-  }
-  visit.strays.push_back(
-      StrayOf(master, visit.address.ToString(), "it is not attached, and says its link is down"));
+  const bool up = info.Text("master_link_status") == "up";
+  Stray stray = StrayOf(master, visit.address.ToString(),
+                        up ? "it says its link is up, but the master lists no replica"
+                           : "it is not attached, and says its link is down");
+  stray.believes_attached = up || info.Number("master_sync_in_progress") == 1;
+  visit.strays.push_back(std::move(stray));
 }
 
 Result<std::unique_ptr<net::Client>> Connect(net::Loop& loop, const config::Address& address,

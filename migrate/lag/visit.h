@@ -7,10 +7,12 @@
 
 namespace keyferry::lag {
 
-// A replica that its master cannot list, because it is not attached.
+// A replica that was heard of elsewhere, to be reported if its master does not list it.
 struct Stray {
   config::HostPort master;
   ReplicaReport replica;
+  // Then any replica that the master lists may be this one, under another address.
+  bool believes_attached = false;
 };
 
 struct Visit {

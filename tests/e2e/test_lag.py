@@ -65,6 +65,16 @@ def writing(master):
         yield
 
 
+def answering(lab, info):
+    """A server that answers every command with that INFO."""
+
+    def serve(connection):
+        while connection.recv(99):
+            connection.sendall(encode(info + "\r\n")[len("*1\r\n") :])
+
+    return lab.own(Listener(serve))
+
+
 def survey(lab, *arguments, code):
     """The replicas of all masters, by address and by link."""
     result = lab.run("lag", *arguments, "--json")
@@ -169,7 +179,9 @@ def test_works_with_the_documented_permissions_and_with_fewer(lab, master):
     address = f"redis://watcher:pw@{master.host_port}"
     for count, evidence in [(len(grants), "probe"), (2, "idle|pace")]:
         for server in (master, replica):
-            server.call("ACL", "SETUSER", "watcher", "reset", "on", ">pw", *grants[:count])
+            server.call(
+                "ACL", "SETUSER", "watcher", "reset", "resetchannels", "on", ">pw", *grants[:count]
+            )
         found = survey(lab, address, "--probe", code=0)[replica.host_port]
         assert found["acks"] is False and re.search(evidence, found["evidence"])
 
@@ -205,6 +217,14 @@ def test_a_detached_replica_is_reported_under_its_master(lab):
     master = lab.source(requirepass="secret")
     replica = lab.source(requirepass="secret", slaveof=f"{HOST} {master.port}")
     assert survey(lab, replica, code=1)[replica.host_port]["verdict"] == "stalled"
+
+
+@pytest.mark.parametrize("belief", ["master_link_status:up", "master_sync_in_progress:1"])
+def test_a_replica_that_only_believes_itself_attached_is_not_lost(lab, source, belief):
+    replica = answering(
+        lab, f"role:slave\r\nmaster_host:{HOST}\r\nmaster_port:{source.port}\r\n{belief}"
+    )
+    assert survey(lab, replica, code=1)[replica.address]["verdict"] == "stalled"
 
 
 def test_reads_a_list_and_reports_dead_masters_beside_live_ones(lab, source):
@@ -252,13 +272,8 @@ def test_asks_540_masters_at_once(lab):
 @pytest.mark.parametrize("offset", ["-5", "9223372036854775807", "x", "99"])
 def test_a_masters_nonsense_is_unknown_and_stays_text(lab, offset):
     info = f"role:master\r\nslave0:ip=\x1b[2J,port=0,state=online,offset={offset},lag=0\r\n"
-    answer = encode(info + "master_repl_offset:7\r\n")[len("*1\r\n") :]
-
-    def serve(connection):
-        while connection.recv(99):
-            connection.sendall(answer)
-
-    out = lab.run("lag", lab.own(Listener(serve)), "--window", "1.5s").expect(1).out
+    master = answering(lab, info + "master_repl_offset:7")
+    out = lab.run("lag", master, "--window", "1.5s").expect(1).out
     assert out.splitlines()[1].startswith("unknown") and "\x1b" not in out
 
 

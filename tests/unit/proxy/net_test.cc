@@ -101,7 +101,8 @@ TEST_CASE("bytes arrive whole and in order, however they are cut") {
   std::mt19937 random(1);
   std::string sent;
   for (int i = 0; sent.size() < (12 << 20); ++i) {
-    const std::string piece = std::to_string(i) + std::string(random() % 300000, 'a' + i % 26);
+    const std::string piece =
+        std::to_string(i) + std::string(random() % 300000, static_cast<char>('a' + i % 26));
     stream.Send(piece);
     sent += piece;
   }
