@@ -24,7 +24,7 @@ NLOHMANN_JSON_SERIALIZE_ENUM(Stage, {{Stage::kRunning, "running"},
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(SideRecord, address, nodes)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(ShardRecord, source, node_id, slots, has_written, must_reload,
                                    scratch_db, scratch_key)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(TargetRecord, slots, evictions, flushes)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(TargetRecord, slots, evictions, imports, flushes)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(FolderRecord, id, job, stage, sources, target, key_filters,
                                    db_routes, target_databases, hold, has_foreign_keys,
                                    target_shared, shards, target_masters, own_flushes, evictions,

@@ -36,6 +36,7 @@ struct ShardRecord {
 struct TargetRecord {
   SlotSet slots;
   int64_t evictions = 0;
+  int64_t imports = 0;  // Keys that MIGRATE has brought.
   int64_t flushes = 0;  // Less our own.
   bool operator==(const TargetRecord&) const = default;
 };

@@ -59,8 +59,8 @@ Status OwnedKeys::ForEach(net::Loop& loop, std::optional<Offset> until,
 Status OwnedKeys::VisitAof(net::Loop& loop, std::optional<Offset> until,
                            const KeyListVisitor& visit) {
   const aof::View view = store_.view();
-  if (view.base == aof::BaseState::kNone) return {};
-  if (view.base == aof::BaseState::kReceiving) {
+  // Until then, the files of the epoch before are neither in view nor retired.
+  if (view.base == aof::BaseState::kNone || view.base == aof::BaseState::kReceiving) {
     return Error(Code::kRetry, "a new snapshot is still arriving");
   }
   NameCollector names(loop, visit);

@@ -102,8 +102,6 @@ class ClusterApplier final : public Applier {
 
   Status SendGathered(Batch& batch) {
     KF_TRY(Persist([&] { return target_.Exchange(requests_, Millis(500)); }));
-    // A key that MIGRATE moves has its deadline shifted by the time that the move takes.
-    KF_TRY(shard_.shared.unsettled.Add(requests_.redirected(), "slots have moved on the target"));
     for (size_t request = 0; request < spans_.size(); ++request) {
       const auto [first, end] = spans_[request];
       const ReplyRef whole = requests_.reply(request);

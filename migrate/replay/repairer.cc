@@ -166,8 +166,7 @@ Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyRe
       if (plan.reindex) KF_TRY(Reindex(list.db, key, target.state(n)));
       continue;
     }
-    const bool expected = shard_.doubts.Find(list.db, key) || shard_.deadlines.Overdue() ||
-                          shard_.shared.unsettled.Covers(key);
+    const bool expected = IsExpected(list.db, key, *mismatch);
     if (!expected && plan.on_mismatch) plan.on_mismatch(key, *mismatch);
     if (!expected && !plan.repair) continue;
     // In doubt first, so that a repair that is cut short is made again.
@@ -180,6 +179,15 @@ Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyRe
   KF_TRY(writes.Flush());
   for (const size_t n : repaired) shard_.doubts.Resolve(list.db, there.keys[n], Doubt::kValue);
   return {};
+}
+
+// Whether the migration knows already that the key may differ in this way.
+bool Repairer::IsExpected(Db db, const std::string& key, const Mismatch& mismatch) const {
+  const auto doubt = shard_.doubts.Find(db, key);
+  const bool of_value =
+      mismatch.kind == Difference::Kind::kValue || mismatch.kind == Difference::Kind::kMissing;
+  return (doubt && (*doubt != Doubt::kDeadline || !of_value)) || shard_.deadlines.Overdue() ||
+         shard_.shared.unsettled.Covers(key);
 }
 
 Status Repairer::Reindex(Db db, const std::string& key, const KeyState& on_target) {

@@ -47,6 +47,7 @@ class Repairer {
   Status CheckAt(const KeyList& list, const CheckPlan& plan, const KeyReader& source,
                  const std::vector<size_t>& keys);
   Status Write(Writes& writes, Db db, const std::string& key, const KeyState& state);
+  [[nodiscard]] bool IsExpected(Db db, const std::string& key, const Mismatch& mismatch) const;
   Status Reindex(Db db, const std::string& key, const KeyState& on_target);
 
   ShardState& shard_;

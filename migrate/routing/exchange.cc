@@ -107,7 +107,6 @@ bool Servers::Triage(Requests& requests) {
       const Status error = net::ServerError(reply.text());
       const bool ask = elsewhere != nullptr && IsAsk(reply.text());
       const bool torn = reply.text().starts_with("TRYAGAIN");
-      if (ask || torn) requests.redirected_.set(Index(item.slot));
       if (elsewhere != nullptr && !ask) owners_[Index(item.slot)] = elsewhere;
       stale_ |= !ask && (elsewhere != nullptr || error.temporary());
       // A key that was asked for elsewhere is not here, so no later request can have changed it.

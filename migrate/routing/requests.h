@@ -47,7 +47,6 @@ class Requests {
     items_.clear();
     bytes_.clear();
     replies_.Clear();
-    redirected_.reset();
   }
 
   [[nodiscard]] Db db() const { return db_; }
@@ -59,8 +58,6 @@ class Requests {
   }
   [[nodiscard]] ReplyRef reply(size_t index) const { return {replies_, items_[index].reply}; }
   Replies& replies() { return replies_; }
-  // The slots that were found to be on the move.
-  [[nodiscard]] const SlotSet& redirected() const { return redirected_; }
 
   // An error reply, with the command and key that it answers.
   Status ErrorOf(size_t index) const;
@@ -85,7 +82,6 @@ class Requests {
   std::string bytes_;
   std::vector<Item> items_;
   Replies replies_;
-  SlotSet redirected_;
 };
 
 bool IsRedirection(std::string_view error);

@@ -25,7 +25,7 @@ bool ReadSlots(std::string_view field, ClusterNode& node) {
   const bool moving = field.starts_with('[');
   const auto slots = ParseSlots(moving ? field.substr(1, field.find('-') - 1) : field);
   if (slots) (moving ? node.moving : node.slots) |= *slots;
-  return slots.has_value();
+  return slots && (!moving || slots->count() == 1);
 }
 
 bool ReadLine(std::string_view line, const config::HostPort& asked, ClusterNode& node) {

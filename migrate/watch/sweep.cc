@@ -29,14 +29,17 @@ class StrayRemover {
     for (Shard* shard : shards_.all()) {
       if (strays_.empty()) break;
       std::map<Db, std::vector<std::string>> ours;
-      KF_TRY(shard->replayer->shard().ForEachOwnedKey(loop_, std::nullopt, [&](KeyList& list) {
-        for (std::string& key : list.keys) {
-          if (strays_.erase(QualifiedName(selection_.Mapped(list.db), key)) > 0) {
-            ours[list.db].push_back(std::move(key));
-          }
-        }
-        return Status();
-      }));
+      const Status listed =
+          shard->replayer->shard().ForEachOwnedKey(loop_, std::nullopt, [&](KeyList& list) {
+            for (std::string& key : list.keys) {
+              if (strays_.erase(QualifiedName(selection_.Mapped(list.db), key)) > 0) {
+                ours[list.db].push_back(std::move(key));
+              }
+            }
+            return Status();
+          });
+      // A shard that left in the middle of a snapshot will never have a whole one.
+      if (!shard->retired || !listed.temporary()) KF_TRY(listed);
       for (const auto& [db, keys] : ours) {
         for (size_t first = 0; first < keys.size(); first += kKeysPerCheck) {
           const auto part =

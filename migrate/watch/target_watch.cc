@@ -93,11 +93,12 @@ Status TargetWatch::Look(Node& master, const SlotSet& slots, Sightings& seen) {
   const SteadyTime asked = SteadyNow();
   const WallTime before = WallNow();
   KF_ASSIGN(const WallTime time, master.Time());
-  seen[IdentityOf(info)] = {{slots, info.Number("evicted_keys").value_or(0),
-                             Calls(info, "cmdstat_flushall") + Calls(info, "cmdstat_flushdb")},
-                            TargetClock::LeadOf(time, asked),
-                            time - (before + Since(asked) / 2),
-                            EvictionWarning(master, info)};
+  seen[IdentityOf(info)] = {
+      {slots, info.Number("evicted_keys").value_or(0), Calls(info, "cmdstat_restore-asking"),
+       Calls(info, "cmdstat_flushall") + Calls(info, "cmdstat_flushdb")},
+      TargetClock::LeadOf(time, asked),
+      time - (before + Since(asked) / 2),
+      EvictionWarning(master, info)};
   return {};
 }
 
@@ -132,7 +133,7 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
   const FolderRecord old = shared_.folder.record();
   std::map<std::string, TargetRecord> masters;
   if (!all_seen) masters = old.target_masters;
-  SlotSet moved = target_->topology().moving;
+  SlotSet moved;
   SlotSet replaced;
   uint64_t evicted = 0;
   bool flushed = false;
@@ -144,7 +145,9 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
       if (!old.target_masters.empty()) replaced |= now.slots;
       continue;
     }
-    moved |= now.slots & ~known->second.slots;
+    // MIGRATE shifts a deadline by the time that it takes, and a slot may have gone and come back.
+    moved |= now.imports != known->second.imports ? now.slots : now.slots & ~known->second.slots;
+    if (now.imports != known->second.imports) moved |= target_->topology().moving;
     evicted += std::max<int64_t>(now.evictions - known->second.evictions, 0);
     flushed |= FlushedByOthers(identity, known->second.flushes, now.flushes);
   }
