@@ -142,13 +142,16 @@ def test_stream_from_a_replica_starts_without_select(lab, source, target):
 
 
 def test_keyferry_writes_nothing_to_the_source(lab, source, target, load):
+    source.needs(2, 8, 13)
     load(source).fill()
-    changes = source.info("persistence")["rdb_changes_since_last_save"]
-    source.needs(2, 8, 18)
-    source.configure(repl_diskless_sync="yes")  # A save to disk would reset the count.
+    source.write("CONFIG RESETSTAT")
     sidecar = lab.synced(source, target)
     sidecar.run("verify").expect(0)
-    assert source.info("persistence")["rdb_changes_since_last_save"] == changes
+    sidecar.cut_over()
+    used = {name.removeprefix("cmdstat_").encode() for name in source.info("commandstats")}
+    writing = {row[0] for row in source.call("COMMAND") if b"write" in row[2]}
+    assert b"psync" in used and b"set" in writing
+    assert not used & writing
     assert_no_bookkeeping(source)
 
 

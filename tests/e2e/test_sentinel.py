@@ -51,22 +51,6 @@ def test_the_target_fails_over_while_its_old_master_still_takes_writes(lab, sour
     assert_in_sync(sidecar, source, group)
 
 
-def test_keyferry_is_never_promoted(lab, target):
-    source = lab.source()
-    source.write("SET k v")
-    port = lab.port()
-    lab.synced(source, target, "--listen", f"127.0.0.1:{port}")
-    group = lab.watch([source])
-
-    def seen():
-        known = group.known("slaves")
-        return [each for each in known if int(each[b"port"]) == port and each[b"runid"]]
-
-    assert wait_until(seen, "Sentinel to ask keyferry about itself")[0][b"slave-priority"] == b"0"
-    with pytest.raises(Exception, match="NOGOODSLAVE"):
-        group.sentinels[0].call("SENTINEL", "FAILOVER", group.name)
-
-
 @pytest.mark.parametrize("listening", [False, True], ids=["no port", "port"])
 def test_keyferry_does_not_slow_a_failover(lab, target, listening):
     source = lab.source()

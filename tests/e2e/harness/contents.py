@@ -7,6 +7,7 @@ from .cluster import Cluster
 from .server import Deployment, Server
 
 PIPELINE_KEYS = 5000
+DUMP_FOOTER_BYTES = 10  # The RDB version, and a checksum that covers it.
 NO_DEADLINE = -1
 NO_KEY = -2
 # What keyferry adds to a deadline that it holds.
@@ -79,6 +80,8 @@ def _normal(kind: str, reply: Any) -> Any:
         return pairs(reply)
     if kind == "zset":
         return {member: float(score) for member, score in pairs(reply).items()}
+    if kind not in ("none", "string", "list", "stream"):
+        return reply[:-DUMP_FOOTER_BYTES]  # A module's value.
     return reply
 
 
