@@ -15,7 +15,7 @@ namespace {
 using config::Setting;
 
 constexpr size_t kHelpColumn = 38;
-constexpr size_t kListColumn = 12;
+constexpr size_t kListColumn = 14;
 constexpr const char* kOperands = "operands";
 constexpr std::array<std::string_view, 2> kImpliedSettings = {"json", "log-level"};
 
@@ -222,7 +222,7 @@ Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
   CLI::App root(kAbout, "keyferry");
   // The library's message for an unknown argument quotes it, password and all.
   root.allow_extras()->require_subcommand(0, 1)->footer(kFooter);
-  root.formatter(std::make_shared<HelpFormatter>("COMMAND [ARGUMENTS] [OPTIONS]", kListColumn + 2));
+  root.formatter(std::make_shared<HelpFormatter>("COMMAND [ARGUMENTS] [OPTIONS]", kListColumn));
   root.set_help_flag("-h,--help", "Print this help");
   root.set_version_flag("--version", "keyferry " KEYFERRY_VERSION)
       ->description("Print the version");

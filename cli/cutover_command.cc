@@ -24,8 +24,8 @@ constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot
 
 std::string Question(const Report& report) {
   return fmt::format(
-      "This pauses writes on {}, drains them to {} and ends the migration.\n"
-      "The state is {} and the lag {}. Cut over?",
+      "This pauses writes on {}, drains them to {}\nand ends the migration. "
+      "The state is {} and the lag {}.\nCut over?",
       Printable(report.source), Printable(report.target), StateName(report.state),
       FormatLag(report.lag, report.lag_bytes));
 }
@@ -91,7 +91,7 @@ std::string Advice(const Report& report, const CutoverOutcome& outcome, bool mov
   }
   return fmt::format(
       "{} {}: the source stays paused for {}.\n"
-      "After that, writes that wait there run on the source, and do not reach the target.\n",
+      "Writes that wait there then run on the source, and never reach the target.\n",
       moved ? "Check that every client uses" : "Move the clients now to", target,
       FormatDuration(outcome.pause_left));
 }

@@ -60,7 +60,7 @@ std::string DescribeHolder(const std::string& lock_path) {
 }  // namespace
 
 Result<std::unique_ptr<FolderLock>> FolderLock::Take(net::Loop& loop, const std::string& dir) {
-  KF_TRY(io::RealFileSystem().MakeDirs(dir).In("cannot make the data folder"));
+  KF_TRY(io::RealFileSystem().MakeDirs(dir).In("--dir"));
   const std::string path = fmt::format("{}/{}", dir, kLockName);
   const auto failure = [&path] {
     return Error(Code::kFailed, "cannot lock {}: {}", path, std::strerror(errno));

@@ -76,6 +76,7 @@ std::string FormatLag(std::optional<Millis> lag, std::optional<int64_t> bytes) {
 std::string ProgressLine::Next(SteadyTime now, const Report& report) {
   commands_.Note(now, Sum(report, &ShardReport::commands_applied));
   std::string line(StateName(report.state));
+  if (report.state == State::kConnecting && report.error.empty()) line += " to " + report.source;
   if (report.state == State::kSnapshot) line += Snapshot(now, report);
   if (report.state == State::kCatchingUp || report.state == State::kInSync) line += Stream(report);
   return report.error.empty() ? line : line + ": " + report.error;

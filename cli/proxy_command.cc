@@ -6,7 +6,7 @@ namespace {
 Result<Exit> Proxy(const Invocation& invocation) {
   const std::optional<config::Address>& source = invocation.options.source;
   if (source && source->kind == config::Address::Kind::kFile) {
-    return Error(Code::kUsage, "proxy follows a server; a file can be the source only of migrate");
+    return Error(Code::kUsage, "proxy follows a server; SOURCE cannot be a file");
   }
   return Serve(invocation);
 }

@@ -3,6 +3,7 @@
 #include "cli/data_folder.h"
 #include "cli/json.h"
 #include "cli/merge.h"
+#include "cli/progress.h"
 #include "cli/status_text.h"
 #include "cli/subcommand.h"
 #include "proxy/base/text.h"
@@ -63,7 +64,8 @@ class Waiter {
       return Verdict(*report_);
     }
     if (reply->code == Code::kStopped) return Error(Code::kRetry, "keyferry in {} is ending", dir_);
-    return reply->status();
+    if (reply->code != Code::kTimeout || !report_) return reply->status();
+    return Status(Code::kTimeout, ProgressLine().Next(SteadyNow(), *report_));
   }
 
   Status FromRecord(const Status& absence) {

@@ -43,6 +43,7 @@ def test_every_flag_is_a_documented_yaml_key(lab):
         (["proxy", "127.0.0.1:1", "--source-pasword=hunter2"], "nearest is --source-password"),
         (["proxy", "127.0.0.1:1", "--source-pasword", "hunter2"], "nearest is --source-password"),
         (["proxy", "127.0.0.1:1", "--fsync", "often"], "always, everysec, no"),
+        (["proxy", "127.0.0.1:1", "--max-disk", "20"], "counts bytes"),
         (["proxy", "127.0.0.1:1", "--listen", "0.0.0.0:6390"], "set a password"),
         (["proxy", "127.0.0.1:1", "--source-password-file", "absent"], "absent: No such file"),
         (["proxy", "dump.rdb"], "follows a server"),
