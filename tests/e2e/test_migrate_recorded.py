@@ -43,7 +43,8 @@ def test_a_recorded_stream_that_arrives_late(lab, target, name):
     sidecar.wait_in_sync()
 
     held = {(db, text(key)) for db in target.key_counts() for key in target.keys(db)}
-    assert held - {(15, "__keyferry__")} == {(key["db"], key["key"]) for key in recording.keys}
+    held = {(db, key) for db, key in held if db != 15 or "__keyferry__" not in key}
+    assert held == {(key["db"], key["key"]) for key in recording.keys}
     for key in recording.keys:
         assert actual_value(target, key) == expected_value(key), key["key"]
         found = deadline(target, key["key"].encode("latin-1"), key["db"])

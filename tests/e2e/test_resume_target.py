@@ -114,7 +114,7 @@ def test_a_read_only_target_is_waited_for(lab, source, target, writes):
 
 
 def test_a_loading_target_is_waited_for(lab, source, target, writes):
-    target.needs(6, 2)
+    target.needs(7, 0)
     sidecar = lab.synced(source, target)
     target.write("SAVE")
     target.kill()

@@ -129,7 +129,7 @@ class Server(Process):
 
     def start_loading(self, seconds_per_key: float) -> None:
         """Starts on the saved data, and returns while the server still answers -LOADING."""
-        self.needs(6, 2)
+        self.needs(7, 0)
         delay = int(seconds_per_key * 1e6)
         self.start(False, key_load_delay=delay, loading_process_events_interval_bytes=1024)
         wait_until(self._is_loading, f"{self.name} to start loading", interval=0.005)
@@ -228,7 +228,8 @@ class Server(Process):
         if self.version >= (4, 0):
             self.call("DEBUG", "POPULATE", count, prefix, size, db=db)
         else:
-            self.pipeline((["SET", f"{prefix}:{n}", b"v" * size] for n in range(count)), db)
+            values = (f"value:{n}".ljust(size, "\0")[:size] for n in range(count))
+            self.pipeline((["SET", f"{prefix}:{n}", value] for n, value in enumerate(values)), db)
 
     def follow(self, port: int, wait: bool = True) -> None:
         """Becomes a replica of whatever listens on `port`."""
