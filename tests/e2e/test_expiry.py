@@ -159,6 +159,16 @@ def test_expired_keys_stay_counted_until_the_source_deletes_them(lab, source, ta
     assert target.keys() == [b"live"]
 
 
+def test_persist_of_an_expired_key_that_the_snapshot_left_out(lab, source, target):
+    # In 2.8 PERSIST does not look at the clock, so it revives a key that no replica was sent.
+    source.needs(2, 8)
+    source.write("DEBUG SET-ACTIVE-EXPIRE 0", "SET other v", "PSETEX revived 1 10")
+    source.wait_past(source.now_ms() + 1)
+    sidecar = lab.synced(source, target)
+    source.write("PERSIST revived", "INCR revived")
+    assert_in_sync(sidecar, source, target)
+
+
 def test_auto_leaves_distant_deadlines_real_and_near_keys_go_with_the_source(lab, source, target):
     sidecar = lab.synced(source, target)
     source.write("SETEX distant 1000 v", "PSETEX near 400 v")
