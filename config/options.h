@@ -12,6 +12,7 @@
 
 namespace keyferry::config {
 
+enum class Mode { kPsync, kScan };
 enum class Expiry { kAuto, kHold };
 enum class Existing { kRefuse, kReplace, kFlush };
 enum class Fsync { kAlways, kEverySec, kNo };
@@ -30,9 +31,16 @@ struct AofOptions {
 };
 
 struct LinkOptions {
+  Mode mode = Mode::kPsync;
   std::string psync_command = "PSYNC";
+  std::map<HostPort, std::string> psync_commands;  // For servers that have a name of their own.
   // How long the source may be silent before the link is cut and made again.
   std::chrono::milliseconds timeout = std::chrono::seconds(60);
+
+  [[nodiscard]] const std::string& PsyncCommandOf(const Address& server) const {
+    const auto own = psync_commands.find(server.tcp);
+    return own != psync_commands.end() ? own->second : psync_command;
+  }
 };
 
 // Cluster slots from `first` to `last`, both included.
