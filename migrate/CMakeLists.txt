@@ -1,2 +1,3 @@
 pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
-keyferry_library(keyferry_migrate keyferry_proxy PkgConfig::XXHASH)
+find_package(ZLIB REQUIRED)
+keyferry_library(keyferry_migrate keyferry_proxy PkgConfig::XXHASH ZLIB::ZLIB)

@@ -22,15 +22,6 @@ uint64_t Total(const std::map<Db, uint64_t>& counts) {
   return total;
 }
 
-// A server that cannot be reached at all is most likely a wrong address.
-Status CheckReachable(net::Loop& loop, const std::string& role, const config::Address& address) {
-  const std::string name = role + " " + address.ToString();
-  auto located = net::Locate(loop, address);
-  const Status reached =
-      located.ok() ? net::Client::Connect(loop, *located).status() : located.status();
-  return reached.temporary() ? reached.As(Code::kFailed).In(name) : reached.In(name);
-}
-
 // None where INFO is forbidden.
 Result<std::set<std::string>> HistoriesOf(Servers& servers) {
   std::set<std::string> histories;
@@ -47,25 +38,6 @@ Result<std::set<std::string>> HistoriesOf(Servers& servers) {
   return histories;
 }
 
-Status CheckApart(Sides& sides) {
-  KF_ASSIGN(const auto of_target, HistoriesOf(sides.target()));
-  std::set<std::string> of_sources;
-  for (size_t i = 0; i < sides.source_count(); ++i) {
-    KF_ASSIGN(const auto histories, HistoriesOf(sides.source(i)));
-    for (const std::string& history : histories) {
-      if (of_target.contains(history)) {
-        return Error(Code::kFailed, "{} and {} are the same server, or one replicates the other",
-                     sides.source(i).name(), sides.target().name());
-      }
-      if (!of_sources.insert(history).second) {
-        return Error(Code::kFailed, "{} is the same server as another source",
-                     sides.source(i).name());
-      }
-    }
-  }
-  return {};
-}
-
 std::string JobOf(Sides& sides) {
   std::string facts = sides.selection().DescribeKeyFilters();
   for (const auto& [from, to] : sides.selection().DbRoutes())
@@ -79,22 +51,6 @@ std::string JobOf(Sides& sides) {
   return fmt::format("{:016x}", Crc64(facts));
 }
 
-Status CheckFit(Sides& sides, const Abilities& abilities) {
-  for (size_t i = 0; i < sides.source_count(); ++i) {
-    // What a source does not tell now is found out when it comes.
-    const auto counts = CountKeys(sides.source(i));
-    if (!counts.ok()) return counts.status().Is(Code::kStopped) ? counts.status() : Status();
-    for (const auto& [db, count] : *counts) {
-      if (const auto mapped = sides.selection().TargetDb(db))
-        KF_TRY(abilities.CheckDb(db, *mapped));
-    }
-  }
-  KF_ASSIGN(const bool merges, sides.Merges());
-  if (!merges) return {};
-  KF_ASSIGN(const auto clashes, sides.FindClashes());
-  return clashes.empty() ? Status() : Status(Code::kFailed, DescribeClashes(clashes));
-}
-
 // The target's keys in this sidecar's slots. Those in other slots are another sidecar's.
 Status ScanShare(const Shared& shared, Servers& target, const KeyListVisitor& visit) {
   return ScanKeys(target, [&](KeyList& list) {
@@ -103,17 +59,6 @@ Status ScanShare(const Shared& shared, Servers& target, const KeyListVisitor& vi
     });
     return visit(list);
   });
-}
-
-Result<uint64_t> CountShare(const Shared& shared, Servers& target) {
-  KF_ASSIGN(const auto counts, CountKeys(target));
-  if (shared.selection.slots().all()) return Total(counts);
-  uint64_t count = 0;
-  KF_TRY(ScanShare(shared, target, [&](KeyList& list) {
-    count += list.keys.size();
-    return Status();
-  }));
-  return count;
 }
 
 Status NoteForeignKeys(Shared& shared, Servers& target) {
@@ -164,8 +109,63 @@ Status RecordSources(net::Loop& loop, Shared& shared, Shards& shards) {
 
 }  // namespace
 
+// A server that cannot be reached at all is most likely a wrong address.
+Status CheckReachable(net::Loop& loop, const std::string& role, const config::Address& address) {
+  const std::string name = role + " " + address.ToString();
+  auto located = net::Locate(loop, address);
+  const Status reached =
+      located.ok() ? net::Client::Connect(loop, *located).status() : located.status();
+  return reached.temporary() ? reached.As(Code::kFailed).In(name) : reached.In(name);
+}
+
+Status CheckApart(Sides& sides) {
+  KF_ASSIGN(const auto of_target, HistoriesOf(sides.target()));
+  std::set<std::string> of_sources;
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    KF_ASSIGN(const auto histories, HistoriesOf(sides.source(i)));
+    for (const std::string& history : histories) {
+      if (of_target.contains(history)) {
+        return Error(Code::kFailed, "{} and {} are the same server, or one replicates the other",
+                     sides.source(i).name(), sides.target().name());
+      }
+      if (!of_sources.insert(history).second) {
+        return Error(Code::kFailed, "{} is the same server as another source",
+                     sides.source(i).name());
+      }
+    }
+  }
+  return {};
+}
+
+Status CheckFit(Sides& sides, const Abilities& abilities) {
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    // What a source does not tell now is found out when it comes.
+    const auto counts = CountKeys(sides.source(i));
+    if (!counts.ok()) return counts.status().Is(Code::kStopped) ? counts.status() : Status();
+    for (const auto& [db, count] : *counts) {
+      if (const auto mapped = sides.selection().TargetDb(db))
+        KF_TRY(abilities.CheckDb(db, *mapped));
+    }
+  }
+  KF_ASSIGN(const bool merges, sides.Merges());
+  if (!merges) return {};
+  KF_ASSIGN(const auto clashes, sides.FindClashes());
+  return clashes.empty() ? Status() : Status(Code::kFailed, DescribeClashes(clashes));
+}
+
+Result<uint64_t> CountExistingKeys(const Shared& shared, Servers& target) {
+  KF_ASSIGN(const auto counts, CountKeys(target));
+  if (shared.selection.slots().all()) return Total(counts);
+  uint64_t count = 0;
+  KF_TRY(ScanShare(shared, target, [&](KeyList& list) {
+    count += list.keys.size();
+    return Status();
+  }));
+  return count;
+}
+
 Result<bool> SettleExistingKeys(const Shared& shared, Servers& target) {
-  KF_ASSIGN(const uint64_t count, CountShare(shared, target));
+  KF_ASSIGN(const uint64_t count, CountExistingKeys(shared, target));
   if (count == 0) return false;
   if (shared.options.existing == config::Existing::kReplace) return true;
   if (shared.options.existing == config::Existing::kRefuse) {

@@ -4,6 +4,7 @@
 
 #include "migrate/cutover/cutover.h"
 #include "migrate/expiry/release.h"
+#include "migrate/files/load.h"
 #include "migrate/replay/bookmark.h"
 #include "migrate/run/admission.h"
 #include "migrate/run/reporter.h"
@@ -23,6 +24,7 @@ struct Sidecar::Parts {
   Parts(io::FileSystem& files, config::Options options) : shared(files, std::move(options)) {}
 
   Status Supervise(net::Loop& loop);
+  Status LoadFile(net::Loop& loop);
   Status AwaitStart(net::Loop& caller, SteadyTime give_up);
   Status NeedTarget(std::string_view job) const;
 
@@ -37,6 +39,7 @@ struct Sidecar::Parts {
   std::atomic<bool> cut_over = false;
   Guarded<Status> failure;
   Guarded<std::optional<LastVerify>> last_verify;
+  Guarded<std::optional<Report>> file_report;
 };
 
 Status Sidecar::Parts::Supervise(net::Loop& loop) {
@@ -57,6 +60,12 @@ Status Sidecar::Parts::Supervise(net::Loop& loop) {
   }
 }
 
+Status Sidecar::Parts::LoadFile(net::Loop& loop) {
+  KF_TRY(files::Load(loop, shared, [&](const Report& report) { file_report.Set(report); }));
+  cut_over = true;
+  return {};
+}
+
 Status Sidecar::Parts::AwaitStart(net::Loop& caller, SteadyTime give_up) {
   const net::Notifier::Subscription on_change(changes, caller);
   KF_TRY(caller.WaitUntil([&] { return started || !failure.Get().ok(); }, Until(give_up)));
@@ -75,7 +84,7 @@ Sidecar::~Sidecar() = default;
 
 Status Sidecar::Run(net::Loop& loop) {
   Status ended = parts_->shared.options.source->kind == config::Address::Kind::kFile
-                     ? Error(Code::kUsage, "SOURCE must be a server; files cannot be loaded")
+                     ? parts_->LoadFile(loop)
                      : parts_->Supervise(loop);
   if (ended.Is(Code::kStopped)) ended = {};
   parts_->failure.Set(ended);
@@ -86,7 +95,8 @@ Status Sidecar::Run(net::Loop& loop) {
 }
 
 Report Sidecar::report() const {
-  Report report = parts_->reporter.Make();
+  const std::optional<Report> of_file = parts_->file_report.Get();
+  Report report = of_file ? *of_file : parts_->reporter.Make();
   report.last_verify = parts_->last_verify.Get();
   const Status failure = parts_->failure.Get();
   if (parts_->cut_over || !failure.ok()) {

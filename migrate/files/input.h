@@ -1,0 +1,27 @@
+// The files that a path stands for, opened and found sound.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "proxy/io/file_system.h"
+#include "proxy/net/loop.h"
+
+namespace keyferry::migrate::files {
+
+// An RDB, then commands; either may be absent. What is appended after it was opened is not seen.
+struct Part {
+  std::string name;
+  std::unique_ptr<io::ByteSource> bytes;  // Reads end with kStopped once the loop is stopped.
+  uint64_t rdb_size = 0;
+  uint64_t size = 0;
+};
+
+// In the order of loading.
+using Input = std::vector<Part>;
+
+// Reads every byte once. The error for a file that is cut or corrupt names it and the cause.
+Result<Input> OpenInput(net::Loop& loop, const std::string& path, const std::string& spool_dir);
+
+}  // namespace keyferry::migrate::files

@@ -1,0 +1,99 @@
+// The commands that are about no one key: flushes, SWAPDB, scripts and functions.
+#include <algorithm>
+
+#include "migrate/files/command_loader.h"
+#include "migrate/files/names.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate::files {
+namespace {
+
+using resp::Role;
+
+// Whether the target's database holds this one's keys and no other's.
+bool HasItsOwn(const Pass& pass, Db db) {
+  const Selection& selection = pass.shared.selection;
+  const auto target = selection.TargetDb(db);
+  return pass.owns_target && target && std::ranges::none_of(pass.dbs, [&](Db other) {
+           return other != db && selection.Mapped(other) == *target;
+         });
+}
+
+}  // namespace
+
+Status CommandLoader::TranslateKeyless(Role role, const aof::Entry& entry, Place place) {
+  const resp::Args args = entry.args;
+  switch (role) {
+    case Role::kFlushAll:
+      return TranslateFlush(std::nullopt, place);
+    case Role::kFlushDb:
+      return TranslateFlush(entry.db, place);
+    case Role::kSwapDb:
+      return TranslateSwap(entry);
+    case Role::kFunction:
+      return TranslateFunction(entry);
+    case Role::kScript:
+      if (args.size() != 3 || !EqualsIgnoreCase(args[1], "load")) return {};
+      scripts_.Learn(args[2]);
+      return Everywhere(0, args);
+    default:
+      break;
+  }
+  // Modules name their commands as in FT.CREATE. No server writes CONFIG or SHUTDOWN to an AOF.
+  if (args[0].find('.') == std::string_view::npos) return Refuse(entry, "it writes no data");
+  if (!selection_.TargetDb(entry.db)) return {};
+  KF_TRY(pass_.UseDb(entry.db));
+  return Everywhere(selection_.Mapped(entry.db), args);
+}
+
+Status CommandLoader::TranslateFlush(std::optional<Db> db, Place place) {
+  if (pass_.rehearsal() || (db && !pass_.dbs.contains(*db))) return {};
+  if (!db && pass_.owns_target) return Everywhere(0, {"FLUSHALL", "ASYNC"});
+  if (db && HasItsOwn(pass_, *db)) return Everywhere(selection_.Mapped(*db), {"FLUSHDB", "ASYNC"});
+  KF_TRY(Flush());
+  const Place from = std::max(flushed_[db], flushed_[std::nullopt]);
+  flushed_[db] = place;
+  return DeleteKeysIn(pass_, {from, place}, db);
+}
+
+Status CommandLoader::TranslateSwap(const aof::Entry& entry) {
+  const auto a = ParseInt<Db>(entry.args[1]);
+  const auto b = ParseInt<Db>(entry.args[2]);
+  if (!a || !b) return Error(Code::kDamaged, "the file has a SWAPDB that names no database");
+  if (a == b || (!selection_.TargetDb(*a) && !selection_.TargetDb(*b))) return {};
+  for (const Db db : {*a, *b}) {
+    // A flush by name could not follow keys that a swap has taken to a shared database.
+    const auto target = selection_.TargetDb(db);
+    if (!pass_.owns_target || !target || selection_.SourceDbs(*target).size() > 1) {
+      return Refuse(entry, "one of its databases is left out, or shared with other keys");
+    }
+    KF_TRY(pass_.UseDb(db));
+  }
+  return Everywhere(
+      0, {"SWAPDB", resp::Decimal(selection_.Mapped(*a)), resp::Decimal(selection_.Mapped(*b))});
+}
+
+// The target may have a library already, from an earlier load.
+Status CommandLoader::TranslateFunction(const aof::Entry& entry) {
+  const resp::Args args = entry.args;
+  const bool restores = EqualsIgnoreCase(args[1], "restore") && args.size() > 2;
+  if (EqualsIgnoreCase(restores && args.size() > 3 ? args[3] : args[1], "flush")) {
+    if (!pass_.owns_target) return Refuse(entry, "it would flush others' functions");
+  } else if (restores) {
+    return Everywhere(0, {"FUNCTION", "RESTORE", args[2], "REPLACE"});
+  } else if (EqualsIgnoreCase(args[1], "load")) {
+    return Everywhere(0, {"FUNCTION", "LOAD", "REPLACE", args.back()});
+  }
+  return Everywhere(0, args);
+}
+
+Status CommandLoader::Everywhere(Db target_db, resp::Args args) {
+  if (!pass_.abilities.cluster) {
+    resp::AppendCommand(batch_.OpenInDb(target_db, Batch::Reach::kEveryNode), args);
+    return {};
+  }
+  KF_TRY(Flush());
+  return pass_.rehearsal() ? Status() : pass_.target.CallEverywhere(args);
+}
+
+}  // namespace keyferry::migrate::files

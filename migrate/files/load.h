@@ -1,0 +1,20 @@
+// A path as SOURCE: an RDB, an AOF or a manifest, loaded once. docs/files.md has the rules.
+#pragma once
+
+#include <functional>
+
+#include "migrate/replay/shared.h"
+#include "migrate/run/report.h"
+
+namespace keyferry::migrate::files {
+
+using ReportSink = std::function<void(const Report&)>;
+
+// The target is not touched until the whole input has been read and rehearsed. There is no
+// resuming, so a stop is a failure. However it ends, no deadline stays held if the target answers.
+Status Load(net::Loop& loop, const Shared& shared, const ReportSink& publish);
+
+// All that Load checks before it writes, but for the target's own keys.
+Status Rehearse(net::Loop& loop, const Shared& shared, const std::string& spool_dir);
+
+}  // namespace keyferry::migrate::files

@@ -1,0 +1,85 @@
+#include "migrate/files/names.h"
+
+#include <algorithm>
+
+#include "migrate/journal/key_names.h"
+#include "migrate/keys/writes.h"
+#include "migrate/watch/audit.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate::files {
+namespace {
+
+using NameVisitor = std::function<Status(Db db, std::string_view key)>;
+
+enum class From { kCommands, kAll };
+
+// Only carried keys are visited.
+Status WalkNames(const Job& job, const Stretch& stretch, From from, const NameVisitor& visit) {
+  const Selection& selection = job.shared.selection;
+  const auto offer = [&](Db db, std::string_view key) {
+    return selection.TargetDb(db) && selection.Includes(key) ? visit(db, key) : Status();
+  };
+  std::vector<std::string_view> keys;
+  Walker walker;
+  walker.on_command = [&](const aof::Entry& entry, Place) -> Status {
+    KF_ASSIGN(const resp::CommandSpec* spec, job.catalog.Look(entry.args, keys));
+    if (spec == nullptr || keys.empty()) return {};
+    if (spec->role == resp::Role::kMove) keys.push_back(keys[0]);
+    for (size_t i = 0; i + 1 < keys.size(); ++i) KF_TRY(offer(entry.db, keys[i]));
+    return offer(DestinationDb(entry.db, entry.args), keys.back());
+  };
+  if (from == From::kAll) {
+    walker.on_record = [&](const rdb::Record& record, rdb::Value&, Place) {
+      return record.type == rdb::Record::Type::kKey ? offer(record.db, record.name) : Status();
+    };
+  }
+  return Walk(job.input, stretch, walker);
+}
+
+Status Delete(const Job& job, const Stretch& stretch, From from, std::optional<Db> only) {
+  Writes writes(job.target, job.shared.selection);
+  KF_TRY(WalkNames(job, stretch, from, [&](Db db, std::string_view key) -> Status {
+    if (db != only.value_or(db)) return {};
+    KF_TRY(writes.Use(db));
+    resp::AppendCommand(writes.Open(db, key), {"UNLINK", key});
+    return writes.SendIfFull();
+  }));
+  return writes.Flush();
+}
+
+}  // namespace
+
+Status DeleteKeysOfCommands(const Job& job) {
+  return Delete(job, {}, From::kCommands, std::nullopt);
+}
+
+Status DeleteKeysIn(const Job& job, const Stretch& stretch, std::optional<Db> db) {
+  return Delete(job, stretch, From::kAll, db);
+}
+
+Status RefuseClashes(const Pass& rehearsed, const std::string& spool_dir) {
+  const Selection& selection = rehearsed.shared.selection;
+  std::map<Db, std::vector<Db>> fed_by;
+  for (const Db db : rehearsed.dbs) fed_by[selection.Mapped(db)].push_back(db);
+  if (fed_by.size() == rehearsed.dbs.size()) return {};
+
+  const std::string path = fmt::format("{}/temp-names-{:016x}", spool_dir, RandomId());
+  const auto seen = ForeignKeys::Create(io::RealFileSystem(), path, rehearsed.tally.names);
+  KF_TRY(io::RealFileSystem().Remove(path));
+  KF_TRY(seen);
+  return WalkNames(rehearsed, {}, From::kAll, [&](Db db, std::string_view key) -> Status {
+    const std::vector<Db>& merged = fed_by[selection.Mapped(db)];
+    if (merged.size() < 2) return {};
+    for (const Db other : merged) {
+      KF_ASSIGN(const bool known, (*seen)->Contains(other, key));
+      if (!known) continue;
+      if (other == db) return {};
+      return {Code::kFailed,
+              DescribeClashes({fmt::format("{} is in db {} and in db {}", Quote(key), other, db)})};
+    }
+    return (*seen)->Insert(db, key);
+  });
+}
+
+}  // namespace keyferry::migrate::files

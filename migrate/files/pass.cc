@@ -1,0 +1,65 @@
+#include "migrate/files/pass.h"
+
+#include <algorithm>
+
+#include "proxy/base/log.h"
+#include "proxy/base/text.h"
+
+namespace keyferry::migrate::files {
+namespace {
+
+constexpr uint64_t kSkipsLogged = 100;
+
+bool HasCommands(const Part& part) { return part.size > part.rdb_size; }
+
+}  // namespace
+
+Pass::Pass(const Job& job, Kind kind, WallTime now)
+    : Job(job),
+      writer(
+          abilities, *this,
+          [this](Db db, std::string_view key) -> Result<std::string> {
+            std::string name = ScratchNameFor(target.Route(key), owner_);
+            scratch_keys.emplace(shared.selection.Mapped(db), name);
+            return name;
+          },
+          [this](const std::string& what) { return Skip(what); }),
+      kind_(kind),
+      now_(now),
+      holds_keys_(std::ranges::any_of(input, HasCommands)),
+      owner_(fmt::format("{:016x}", RandomId())) {}
+
+Result<Deadline> Pass::Place(const Expiring& what, Deadline real) {
+  if (what.bias().IsHeld(real)) {
+    return Error(
+        Code::kFailed,
+        "key {} in db {} has the deadline {}, which cannot be told from a held one; if the "
+        "file is from a migration's target, run `keyferry release` there and save again",
+        Quote(what.key), what.db, ToUnixMs(real));
+  }
+  // A hash whose fields expired as it was built would vanish under the commands that follow.
+  if (!(holds_keys_ || what.field) || !what.bias().CanHold(real)) return real;
+  ++tally.held;
+  return what.bias().Hold(real);
+}
+
+Result<bool> Pass::Admit(Db db, std::string_view key) {
+  if (!shared.selection.TargetDb(db) || !shared.selection.Includes(key)) return false;
+  KF_TRY(UseDb(db));
+  ++tally.names;
+  return true;
+}
+
+Status Pass::UseDb(Db db) {
+  return dbs.insert(db).second ? abilities.CheckDb(db, shared.selection.Mapped(db)) : Status();
+}
+
+Status Pass::Skip(const std::string& what) {
+  if (!shared.options.skip_unsupported) {
+    return Error(Code::kFailed, "{}; --skip-unsupported leaves such things out", what);
+  }
+  if (tally.skipped++ < kSkipsLogged && !rehearsal()) log::Warn("skipped: {}", what);
+  return {};
+}
+
+}  // namespace keyferry::migrate::files

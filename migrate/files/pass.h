@@ -1,0 +1,68 @@
+// One pass over the input. A load makes two: a rehearsal, which finds what the target cannot take
+// and writes nothing, and then the real one.
+#pragma once
+
+#include <set>
+#include <string>
+
+#include "migrate/files/input.h"
+#include "migrate/keys/key_writer.h"
+#include "migrate/replay/command_catalog.h"
+
+namespace keyferry::migrate::files {
+
+// What both passes work with.
+struct Job {
+  const Shared& shared;
+  const Input& input;
+  Servers& target;
+  const Abilities& abilities;
+  CommandCatalog& catalog;
+  bool owns_target;  // Whether all that the target will hold is from this input.
+};
+
+struct Tally {
+  uint64_t keys = 0;
+  uint64_t commands = 0;
+  uint64_t filtered = 0;  // Commands.
+  uint64_t skipped = 0;
+  uint64_t expired = 0;  // Keys and hash fields.
+  uint64_t held = 0;
+  uint64_t names = 0;  // Of carried keys, as often as they come.
+  uint64_t relative_expiries = 0;
+  uint64_t timed_scripts = 0;
+};
+
+class Pass final : public Job, public Placer {
+ public:
+  enum class Kind { kRehearsal, kReal };
+
+  // `now` is by the target's clock.
+  Pass(const Job& job, Kind kind, WallTime now);
+
+  [[nodiscard]] bool rehearsal() const { return kind_ == Kind::kRehearsal; }
+  [[nodiscard]] WallTime now() const { return now_; }
+  // Whether there are commands, which must find each key as the server that wrote them did.
+  [[nodiscard]] bool holds_keys() const { return holds_keys_; }
+
+  Result<Deadline> Place(const Expiring& what, Deadline real) override;
+  // Whether the key is carried. An error if the target lacks its database.
+  Result<bool> Admit(Db db, std::string_view key);
+  Status UseDb(Db db);
+  // An error, unless --skip-unsupported lets it be left out.
+  Status Skip(const std::string& what);
+
+  KeyWriter writer;
+  Tally tally;
+  std::set<Db> dbs;  // The source's that are carried.
+  // Names that large values were built under, each with the target's database.
+  std::set<std::pair<Db, std::string>> scratch_keys;
+
+ private:
+  Kind kind_;
+  WallTime now_;
+  bool holds_keys_;
+  std::string owner_;
+};
+
+}  // namespace keyferry::migrate::files

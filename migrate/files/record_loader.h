@@ -1,0 +1,33 @@
+// Writes an RDB's keys, scripts and functions to the target.
+#pragma once
+
+#include "migrate/files/pass.h"
+#include "migrate/keys/writes.h"
+#include "proxy/rdb/reader.h"
+
+namespace keyferry::migrate::files {
+
+class RecordLoader {
+ public:
+  explicit RecordLoader(Pass& pass) : pass_(pass), writes_(pass.target, pass.shared.selection) {}
+
+  // After kEnd, nothing is in flight.
+  Status Load(const rdb::Record& record, rdb::Value& value);
+
+ private:
+  Status LoadKey(const rdb::Record& record, rdb::Value& value);
+  Status RehearseKey(const rdb::Record& record, rdb::Value& value);
+  // Whether the key is a small string that has joined the next MSET.
+  Result<bool> Gather(const rdb::Record& record, rdb::Value& value);
+  Status LoadEverywhere(std::initializer_list<std::string_view> args);
+  void EndStrings();
+  Status Flush();
+
+  Pass& pass_;
+  Writes writes_;
+  std::optional<Db> db_;
+  std::string strings_;
+  int64_t string_count_ = 0;
+};
+
+}  // namespace keyferry::migrate::files
