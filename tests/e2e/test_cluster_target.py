@@ -141,7 +141,8 @@ def test_a_half_moved_slot(lab, source, cluster):
     cluster.move_keys(owner, to, ["{t}moved"])
     source.write("RPUSH {t}moved 1", "RPUSH {t}stayed 1", "RPUSH {t}new 1")
     sidecar.wait_in_sync()
-    assert_same(source, cluster)
+    for key in ("{t}moved", "{t}stayed", "{t}new"):
+        assert cluster.call("LRANGE", key, 0, -1) == read_value(source, key)
     # This one gets TRYAGAIN until the slot has moved, and later writes must not overtake it.
     source.write("RPOPLPUSH {t}moved {t}stayed", "RPUSH {t}moved 2", "LPUSH {t}stayed 2")
     sidecar.wait_received(source)

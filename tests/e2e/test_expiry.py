@@ -162,10 +162,14 @@ def test_expired_keys_stay_counted_until_the_source_deletes_them(lab, source, ta
 def test_persist_of_an_expired_key_that_the_snapshot_left_out(lab, source, target):
     # In 2.8 PERSIST does not look at the clock, so it revives a key that no replica was sent.
     source.needs(2, 8)
+    source.pipeline([["CONFIG", "SET", "repl-diskless-sync", "no"]], check=False)
     source.write("DEBUG SET-ACTIVE-EXPIRE 0", "SET other v", "PSETEX revived 1 10")
     source.wait_past(source.now_ms() + 1)
-    sidecar = lab.synced(source, target)
-    source.write("PERSIST revived", "INCR revived")
+    relay = lab.relay(source)
+    with relay.stalled("stream"):  # Or keyferry would have the source delete the key first.
+        sidecar = lab.migrate(relay, target)
+        wait_until(lambda: [r for r in source.replicas() if r["state"] == "online"], "the snapshot")
+        source.write("PERSIST revived", "INCR revived")
     assert_in_sync(sidecar, source, target)
 
 
