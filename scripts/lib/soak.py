@@ -1,0 +1,222 @@
+"""Migrates under random writes and faults, compares the sides after each round, and cuts over."""
+
+import argparse
+import random
+import shlex
+import shutil
+import sys
+import tempfile
+import time
+import traceback
+from contextlib import suppress
+from typing import Any, Optional
+
+from harness import Lab, Server, assert_no_bookkeeping, assert_same, contents, differences
+from harness import outlast_short_ttls, wait_until
+from harness.load import DATABASES
+from harness.server import Deployment
+from soak_events import MAX_DISK_BYTES, Stage
+from soak_load import SoakLoad, write_commands
+from soak_sides import AsIfReleased, Side
+
+CATCH_UP_SECONDS = 60
+# A sweep or a new copy mends what an earlier fault broke, so a round has few kinds of event.
+MOST_KINDS_PER_ROUND = 3
+MOST_STEPS_FOR_COVERAGE = 50_000
+LOG_LINES_SHOWN = 30
+KEYS_EXPLAINED = 4
+SMALL_DISK = ["--max-disk", MAX_DISK_BYTES, "--rotate-size", "128kb", "--reclaim-after", "256kb"]
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
+    add = parser.add_argument
+    add("seed", type=int, metavar="SEED")
+    add("minutes", type=float, metavar="MINUTES")
+    sides = ["both", "source", "target"]
+    add("--cluster", nargs="?", const="both", choices=sides, help="which side is one (both)")
+    add("--expiry", choices=["auto", "hold"], help="default: hold if 3 divides the seed")
+    add("--select", action="store_true", help="leave some keys out, and map a database")
+    add("--events", metavar="NAME,...", help="only these")
+    add("--round", type=float, default=15, metavar="SECONDS", help="between comparisons (15)")
+    add("--rate", type=int, default=600, help="writes a second (600)")
+    add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
+    arguments = parser.parse_args()
+    if min(arguments.minutes, arguments.round, arguments.rate) <= 0:
+        parser.error("MINUTES, --round and --rate must be positive")
+    arguments.expiry = arguments.expiry or ("auto" if arguments.seed % 3 else "hold")
+    return arguments
+
+
+def settle(where: Deployment) -> None:
+    """Waits until nothing is about to expire, or has expired and is yet to be deleted."""
+    outlast_short_ttls(where)
+    for master in where.masters() if where.version >= (7, 4) else []:
+        for db in master.key_counts():
+            wait_until(lambda: not hides_fields(master, db), "expired fields to be deleted")
+
+
+def hides_fields(server: Server, db: int) -> bool:
+    """HLEN counts the expired fields that HKEYS leaves out."""
+    keys = server.call("KEYS", "hash:*", db=db)
+    counts = server.pipeline((["HLEN", key] for key in keys), db)
+    return counts != list(map(len, server.pipeline((["HKEYS", key] for key in keys), db)))
+
+
+class Soak:
+    def __init__(self, lab: Lab, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self._random = random.Random(arguments.seed)
+        source, target = (
+            Side(lab, name, arguments.cluster in (name, "both"), self._random)
+            for name in ("source", "target")
+        )
+        self._source, self._target = source.where, target.where
+        dbs = [0] if arguments.cluster else DATABASES
+        spare = lab.source()
+        # The target may be older; only what both sides know is written.
+        version = min(self._source.version, self._target.version)
+        self._wanted = write_commands(spare if spare.version == version else target.any_master())
+        if arguments.cluster:
+            self._wanted -= {"MOVE", "SWAPDB"}
+        self._load = SoakLoad(self._source, arguments.seed, dbs, version, spare)
+        self._load.refill()
+        flags = ["--expiry", arguments.expiry, *shlex.split(arguments.flags)]
+        flags += SMALL_DISK if arguments.seed % 2 else []
+        self._selection: dict[str, Any] = {}
+        if arguments.select:
+            flags += ["--exclude-key", "*7", "--db-map", "5:7"]
+            self._selection = {"keep": lambda _, key: not key.endswith(b"7"), "db_map": {5: 7}}
+        self._sidecar = lab.migrate(self._source, self._target, *flags)
+        self._stage = Stage(source, target, self._sidecar, self._load, spare, dbs, self._random)
+        self._events = {**self._stage.faults(), **self._stage.drastic_writes()}
+        if arguments.events:
+            names = arguments.events.split(",")
+            if not set(names) <= self._events.keys():
+                print(f"The events are {', '.join(self._events)}", file=sys.stderr)
+                sys.exit(2)
+            self._events = {name: self._events[name] for name in names}
+        self._compared: Deployment = self._target
+        if arguments.expiry == "hold":
+            self._compared = AsIfReleased(self._target)
+        say(f"seed {arguments.seed}, {' '.join(map(str, flags))}")
+
+    def run(self) -> None:
+        end = time.monotonic() + self._arguments.minutes * 60
+        self._use_every_command()
+        self._compare()
+        while time.monotonic() < end:
+            self._round(min(end, time.monotonic() + self._arguments.round))
+            self._compare()
+        self._cut_over()
+
+    def _use_every_command(self) -> None:
+        self._sidecar.wait_in_sync(CATCH_UP_SECONDS)
+        for event in self._stage.drastic_writes().values():
+            event()
+        while unused := self._wanted - self._load.worked:
+            assert self._load.steps < MOST_STEPS_FOR_COVERAGE, f"never worked: {sorted(unused)}"
+            self._load.run(500)
+        say(f"all {len(self._wanted)} write commands have been used")
+
+    def _round(self, end: float) -> None:
+        count = min(len(self._events), self._random.randint(1, MOST_KINDS_PER_ROUND))
+        names = self._random.sample(list(self._events), count)
+        # The number of events that fit depends on timing, which must not change later rounds.
+        next_seed = self._random.getrandbits(64)
+        with self._load.running(self._arguments.rate):
+            while time.monotonic() < end:
+                self._stage.pause(2)
+                assert self._sidecar.running, f"keyferry exited with {self._sidecar.exit_code}"
+                name = self._random.choice(names)
+                say(name)
+                self._events[name]()
+            self._stage.pause(0.5)
+        self._random.seed(next_seed)
+
+    def _compare(self) -> None:
+        for master in self._source.masters():
+            master.drop_clients()
+        settle(self._source)
+        self._sidecar.wait_in_sync(CATCH_UP_SECONDS)
+        assert_same(self._source, self._compared, **self._selection)
+        say(f"equal after {self._load.steps} writes")
+
+    def _cut_over(self) -> None:
+        say("cutover")
+        can_pause = self._source.version >= (6, 2)
+        with self._load.running(self._arguments.rate):
+            self._load.wait_steps(self._arguments.rate)
+            self._load.halted = not can_pause
+            try:
+                self._sidecar.cut_over("--timeout", CATCH_UP_SECONDS // 2)
+            finally:
+                self._load.halted = True
+                # The writes that wait behind the pause belong to clients that have now moved.
+                for master in self._source.masters() if can_pause else []:
+                    master.pipeline([["CLIENT", "KILL", "TYPE", "normal"], ["CLIENT", "UNPAUSE"]])
+                    master.drop_clients()
+        self._compared = self._target
+        settle(self._source)
+        settle(self._target)
+        assert_same(self._source, self._target, **self._selection)
+        assert_no_bookkeeping(self._target)
+        say("equal after the cutover")
+
+    def explain(self) -> None:
+        print("The end of keyferry's log:")
+        print(*self._sidecar.log().splitlines()[-LOG_LINES_SHOWN:], sep="\n")
+        found = "\n".join(differences(self._source, self._compared, **self._selection))
+        keys = [key for key in self._load.history if repr(key) in found]
+        for key in keys[:KEYS_EXPLAINED]:
+            for side in (self._source, self._target):
+                print(f"{key!r} at {side.address}: {describe(side, key)}")
+            print(f"The last writes to {key!r}:")
+            for when, db, command in self._load.history[key]:
+                print(f"  {clock(when)} db {db} {command!r:.150}")
+
+
+def describe(where: Deployment, key: bytes) -> list[str]:
+    found = []
+    for master in where.masters():
+        for db in master.key_counts():
+            if key in master.keys(db):
+                kinds = contents.types(master, db, [key])
+                value = contents.values(master, db, [key], kinds)[0]
+                beyond = contents.beyond_value(master, db, key, kinds[0])
+                found.append(f"db {db} {value!r:.1500} {beyond!r:.500}")
+    return found
+
+
+def clock(when: float) -> str:
+    return f"{time.strftime('%T', time.localtime(when))}.{int(when * 1000) % 1000:03}"
+
+
+def say(text: str) -> None:
+    print(clock(time.time()), text)
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    with Lab() as lab:
+        soak: Optional[Soak] = None
+        try:
+            soak = Soak(lab, arguments)
+            soak.run()
+        except Exception:
+            traceback.print_exc(file=sys.stdout)
+            kept = tempfile.mkdtemp(prefix=f"keyferry-soak-{arguments.seed}-")
+            # Files come and go while keyferry runs, and its socket cannot be copied.
+            with suppress(shutil.Error):
+                shutil.copytree(lab.dir, kept, dirs_exist_ok=True)
+            print(f"Failed with seed {arguments.seed}. The logs and the data folder are in {kept}.")
+            print(f"Again: scripts/soak {shlex.join(sys.argv[1:])}")
+            if soak:
+                soak.explain()
+            return 1
+    print(f"Passed with seed {arguments.seed}.")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
