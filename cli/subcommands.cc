@@ -5,6 +5,7 @@ namespace keyferry::cli {
 // Each is defined in a file of its own.
 Subcommand MigrateCommand();
 Subcommand ProxyCommand();
+Subcommand CheckCommand();
 Subcommand StatusCommand();
 Subcommand VerifyCommand();
 Subcommand CutoverCommand();
@@ -19,6 +20,7 @@ std::vector<Subcommand> Subcommands() {
   std::vector<Subcommand> all;
   all.push_back(MigrateCommand());
   all.push_back(ProxyCommand());
+  all.push_back(CheckCommand());
   all.push_back(StatusCommand());
   all.push_back(VerifyCommand());
   all.push_back(CutoverCommand());

@@ -3,8 +3,7 @@
 #include <array>
 #include <set>
 
-#include "migrate/keys/abilities.h"
-#include "migrate/verify/sides.h"
+#include "migrate/check/quick.h"
 #include "migrate/watch/source_watch.h"
 #include "proxy/base/crc64.h"
 #include "proxy/base/log.h"
@@ -73,8 +72,9 @@ Status NoteForeignKeys(Shared& shared, Servers& target) {
   return shared.foreign_keys->Sync();
 }
 
-Status PrepareTarget(net::Loop& loop, Shared& shared) {
+Status PrepareTarget(net::Loop& loop, Shared& shared, bool& warned) {
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
+  if (!std::exchange(warned, true)) check::WarnOfFindings(sides, shared.options);
   KF_TRY(CheckApart(sides));
   const std::string job = JobOf(sides);
   KF_TRY(shared.CheckNoRival(sides.target(), job));
@@ -197,8 +197,9 @@ Status MakeFirstContact(net::Loop& loop, Shared& shared, Shards& shards, Watches
   if (has_target) KF_TRY(CheckReachable(loop, "target", *shared.options.target));
 
   TargetWatch target_watch(loop, shared, shards, watches.target_facts);
+  bool warned = false;
   const auto attempt = [&] {
-    if (has_target) KF_TRY(PrepareTarget(loop, shared));
+    if (has_target) KF_TRY(PrepareTarget(loop, shared, warned));
     KF_TRY(RecordSources(loop, shared, shards));
     return has_target ? target_watch.Poll() : Status();
   };

@@ -1,0 +1,198 @@
+#include "migrate/check/check.h"
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "migrate/check/permissions.h"
+#include "migrate/check/rules.h"
+#include "migrate/files/load.h"
+#include "migrate/run/first_contact.h"
+#include "migrate/run/resumption.h"
+#include "proxy/base/text.h"
+#include "proxy/net/sentinel.h"
+
+namespace keyferry::migrate::check {
+namespace {
+
+constexpr Millis kRateWindow = std::chrono::seconds(1);
+
+bool IsAboutLogin(const Status& error) {
+  return std::ranges::any_of(
+      std::initializer_list<std::string_view>{"password", "login", "AUTH", "WRONGPASS"},
+      [&](std::string_view word) { return error.message().find(word) != std::string::npos; });
+}
+
+std::string Describe(const config::Address& address, const Servers& servers) {
+  if (servers.version() == resp::Version()) return address.ToString();
+  const std::string shards =
+      servers.cluster() ? fmt::format(", a cluster of {}", servers.masters().size()) : "";
+  return fmt::format("{} ({}{})", address.ToString(), Printable(servers.info().product()), shards);
+}
+
+class Checker {
+ public:
+  Checker(net::Loop& loop, const config::Options& options)
+      : loop_(loop), shared_(io::RealFileSystem(), options), facts_{shared_.options} {}
+
+  Result<Outcome> Run() {
+    const config::Options& options = shared_.options;
+    outcome_.source = Printable(options.source->ToString());
+    outcome_.target = options.target->ToString();
+    const bool from_file = options.source->kind == config::Address::Kind::kFile;
+    ReadFolder();
+    for (const config::Address& source : shared_.sources) {
+      if (!from_file) Reach(Side::kSource, source);
+    }
+    Reach(Side::kTarget, *options.target);
+    if (outcome_.complete) GiveUpOn(from_file ? CheckFile() : CheckServers(), "the server");
+    if (loop_.stopping()) return Error(Code::kStopped, "interrupted");
+    std::ranges::stable_sort(outcome_.findings, std::greater(), &Finding::severity);
+    return outcome_;
+  }
+
+ private:
+  void Add(Severity severity, std::string topic, std::string_view message, std::string cure) {
+    outcome_.findings.push_back({severity, std::move(topic), Printable(message), std::move(cure)});
+  }
+
+  // The migration's own refusals end with their cure, after a semicolon.
+  void AddRefusal(std::string topic, const Status& refusal, std::string_view usual_cure) {
+    if (refusal.ok()) return;
+    const std::string_view text = refusal.message();
+    const size_t split = text.rfind("; ");
+    Add(Severity::kProblem, std::move(topic), text.substr(0, split),
+        Printable(split == std::string_view::npos ? usual_cure : text.substr(split + 2)));
+  }
+
+  void GiveUpOn(const Status& error, std::string_view role) {
+    if (error.ok()) return;
+    outcome_.complete = false;
+    if (IsAboutLogin(error)) {
+      Add(Severity::kProblem, "login", error.message(),
+          fmt::format("give {}'s user and password, as in redis://USER:PASSWORD@HOST:PORT", role));
+    } else {
+      Add(Severity::kProblem, "reachability", error.message(),
+          fmt::format("make sure that {} is up and ready at that address, that no firewall is in "
+                      "the way, and that rediss:// is used if and only if it speaks TLS",
+                      role));
+    }
+  }
+
+  void ReadFolder() {
+    const Status loaded = shared_.folder.Load();
+    AddRefusal("folder", loaded.ok() ? CheckSameJob(shared_) : loaded, "use another --dir");
+    resumes_ = shared_.folder.Get([&](const FolderRecord& record) {
+      return record.stage == Stage::kRunning && record.target.address == outcome_.target;
+    });
+    if (!resumes_) return;
+    Add(Severity::kNote, "folder",
+        shared_.folder.dir() +
+            " holds a migration to this target, so its keys and memory are not "
+            "checked",
+        "use another --dir to check a new migration");
+  }
+
+  void Reach(Side side, const config::Address& address) {
+    const std::string role = side == Side::kSource ? "source" : "target";
+    GiveUpOn(TryEachMaster(side, role, address), "the " + role);
+  }
+
+  Status TryEachMaster(Side side, const std::string& role, const config::Address& address) {
+    KF_TRY(CheckReachable(loop_, role, address));
+    const auto servers = Servers::Connect(loop_, {address}, {.role = role});
+    if (!servers.ok()) {
+      // A permission may be what is missing.
+      KF_ASSIGN(const config::Address located, net::Locate(loop_, address));
+      KF_TRY(CheckPermissions(loop_, side, located, shared_.options, outcome_.findings));
+      return servers.status();
+    }
+    for (const Node* master : (*servers)->masters()) {
+      KF_TRY(CheckPermissions(loop_, side, master->address(), shared_.options, outcome_.findings));
+    }
+    return {};
+  }
+
+  // A check that fails for want of a permission adds nothing to the finding about that.
+  Status Tolerate(std::string topic, const Status& status, std::string_view usual_cure) {
+    if (status.temporary() || status.Is(Code::kStopped)) return status;
+    if (status.message().find("NOPERM") == std::string::npos) {
+      AddRefusal(std::move(topic), status, usual_cure);
+    } else {
+      Add(Severity::kNote, std::move(topic), "not checked: " + status.message(),
+          "grant the permissions, and check again");
+    }
+    return {};
+  }
+
+  Status CheckExisting(Servers& target) {
+    if (resumes_) return {};
+    const config::Existing existing = shared_.options.existing;
+    if (existing == config::Existing::kRefuse) return SettleExistingKeys(shared_, target).status();
+    KF_ASSIGN(const uint64_t count, CountExistingKeys(shared_, target));
+    if (count == 0) return {};
+    Add(Severity::kNote, "existing-data",
+        fmt::format("{} holds {} keys, {}", target.name(), count,
+                    existing == config::Existing::kFlush
+                        ? "which will all be deleted"
+                        : "of which those that the source has too will be overwritten"),
+        "leave out --existing if that is not meant");
+    return {};
+  }
+
+  Status CheckTarget(Servers& target) {
+    outcome_.target = Describe(*shared_.options.target, target);
+    KF_TRY(Survey(target, facts_.targets));
+    JudgeTargetState(facts_, outcome_.findings);
+    JudgeEviction(facts_, outcome_.findings);
+    return Tolerate("existing-data", CheckExisting(target), "let the target be asked for INFO");
+  }
+
+  Status CheckFile() {
+    KF_ASSIGN(const auto target, shared_.ConnectTarget(loop_));
+    KF_TRY(CheckTarget(*target));
+    const char* const temporary = std::getenv("TMPDIR");
+    return Tolerate("file",
+                    files::Rehearse(loop_, shared_, temporary != nullptr ? temporary : "/tmp"),
+                    "take a sound copy of the file");
+  }
+
+  Status CheckServers() {
+    KF_ASSIGN(Sides sides, Sides::Connect(loop_, shared_));
+    outcome_.source.clear();
+    for (size_t i = 0; i < sides.source_count(); ++i) {
+      outcome_.source += (i > 0 ? ", " : "") + Describe(shared_.sources[i], sides.source(i));
+      KF_TRY(Survey(sides.source(i), facts_.sources));
+    }
+    // Before our other questions, which would count as what clients send.
+    KF_TRY(loop_.Sleep(kRateWindow));
+    for (size_t i = 0; i < sides.source_count(); ++i) {
+      KF_TRY(MeasureWrites(sides.source(i), facts_.sources));
+    }
+    KF_TRY(CheckTarget(sides.target()));
+    KF_TRY(Tolerate("same-server", CheckApart(sides), "give addresses of independent servers"));
+    const Result<Abilities> abilities = Abilities::Of(sides.target());
+    KF_TRY(Tolerate("versions", abilities.status(), "take a newer target, which answers INFO"));
+    if (abilities.ok()) {
+      KF_TRY(Tolerate("databases", CheckFit(sides, *abilities), "choose with --db-map"));
+    }
+    if (!resumes_) JudgeMemory(facts_, outcome_.findings);
+    for (const auto judge : {JudgeVersions, JudgeModules, JudgeBuffers, JudgeClocks, JudgeDisk}) {
+      judge(facts_, outcome_.findings);
+    }
+    return {};
+  }
+
+  net::Loop& loop_;
+  Shared shared_;
+  Facts facts_;
+  Outcome outcome_;
+  bool resumes_ = false;
+};
+
+}  // namespace
+
+Result<Outcome> Check(net::Loop& loop, const config::Options& options) {
+  return Checker(loop, options).Run();
+}
+
+}  // namespace keyferry::migrate::check
