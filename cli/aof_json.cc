@@ -1,14 +1,9 @@
 #include "cli/aof_json.h"
 
-#include <nlohmann/json.hpp>
+#include "cli/json_values.h"
 
 namespace keyferry::cli {
 namespace {
-
-using Json = nlohmann::ordered_json;
-
-Json OrNull(const std::optional<Offset>& offset) { return offset ? Json(offset->value()) : Json(); }
-Json OrNull(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
 std::string Line(const Json& json) {
   return json.dump(-1, ' ', true, Json::error_handler_t::replace) + "\n";

@@ -19,7 +19,7 @@ constexpr auto Names(Code) {
                     "truncated", "damaged", "no-space", "gone",    "failed"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status", "wait", "verify", "cutover", "joint-cutover", "rewrite"};
+  return std::array{"status", "wait", "verify", "cutover", "joint-cutover", "rewrite", "limit"};
 }
 constexpr auto Names(config::VerifyMode) { return std::array{"full", "sample", "counts"}; }
 constexpr auto Names(migrate::Difference::Kind) {
@@ -78,6 +78,8 @@ void Fields(migrate::Report& report, auto&& field) {
   field("source_keys", report.source_keys);
   field("target_keys", report.target_keys);
   field("target_evictions", report.target_evictions);
+  field("max_bytes_per_second", report.max_bytes_per_second);
+  field("max_commands_per_second", report.max_commands_per_second);
   field("last_verify", report.last_verify);
   field("shards", report.shards);
 }
@@ -139,11 +141,17 @@ void Fields(config::CutoverOptions& options, auto&& field) {
   field("pause_ms", options.pause);
 }
 
+void Fields(config::RateOptions& rate, auto&& field) {
+  field("bytes_per_second", rate.bytes_per_second);
+  field("commands_per_second", rate.commands_per_second);
+}
+
 void Fields(control::Request& request, auto&& field) {
   field("command", request.command);
   field("timeout_ms", request.timeout);
   field("verify", request.verify);
   field("cutover", request.cutover);
+  field("rate", request.rate);
 }
 
 void Fields(control::Progress& progress, auto&& field) {

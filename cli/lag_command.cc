@@ -107,7 +107,7 @@ auto TimeBetween(Millis shortest, Millis longest, const char* range) {
   };
 }
 
-std::vector<config::Setting> SettingsOf(Flags& flags) {
+std::vector<config::Setting> SurveySettingsOf(Flags& flags) {
   using namespace std::chrono_literals;
   using config::ValueSetting;
   lag::InspectOptions& inspect = flags.inspect;
@@ -145,7 +145,7 @@ Subcommand LagCommand() {
       .examples = {"keyferry lag 10.0.0.5:6379", "keyferry lag masters.txt --max-lag 5s --json",
                    "keyferry lag masters.txt --http 127.0.0.1:9121"},
       .settings = {config::kSourceGroup, "http"},
-      .own_settings = SettingsOf(*flags),
+      .own_settings = SurveySettingsOf(*flags),
       .stops_on_signal = true,
       .run = [flags](const Invocation& invocation) -> Result<Exit> {
         KF_ASSIGN(Addresses addresses, GatherAddresses(invocation, *flags));

@@ -1,18 +1,8 @@
-#include <nlohmann/json.hpp>
-
+#include "cli/json_values.h"
 #include "cli/lag_output.h"
 
 namespace keyferry::cli {
 namespace {
-
-using Json = nlohmann::ordered_json;
-
-template <typename T>
-Json OrNull(const std::optional<T>& value) {
-  return value ? Json(*value) : Json();
-}
-Json OrNull(const std::optional<Offset>& offset) { return offset ? Json(offset->value()) : Json(); }
-Json OrNull(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
 Json ToJson(const lag::ReplicaReport& replica) {
   Json json;

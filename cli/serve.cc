@@ -17,7 +17,7 @@ using migrate::Report;
 using migrate::Sidecar;
 using migrate::State;
 
-constexpr Millis kRedrawPeriod{200};
+constexpr Millis kStatusPeriod{200};
 constexpr Millis kBusyLogPeriod = std::chrono::seconds(10);
 constexpr Millis kInSyncLogPeriod = std::chrono::minutes(5);
 // A lag that hovers at the threshold must not fill the log.
@@ -66,6 +66,8 @@ Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
     case control::Command::kCutover:
     case control::Command::kJointCutover:
       return CutOver(sidecar, loop, request, client);
+    case control::Command::kLimit:
+      return ReplyWithReport(sidecar.Limit(request.rate), sidecar);
     case control::Command::kRewrite:
       break;
   }
@@ -78,7 +80,7 @@ void ShowProgress(net::Loop& loop, const Sidecar& sidecar) {
   ProgressLine progress;
   State logged_state = State::kConnecting;
   SteadyTime logged_at = SteadyNow();
-  while (loop.Sleep(kRedrawPeriod).ok()) {
+  while (loop.Sleep(kStatusPeriod).ok()) {
     const Report report = sidecar.report();
     if (report.state == State::kFailed || report.state == State::kDone) continue;
     const std::string line = progress.Next(SteadyNow(), report);
@@ -102,7 +104,7 @@ bool WasCutOver(const config::Options& options) {
          !last->shards.front().protocol.empty();
 }
 
-Report ClosingReport(const Sidecar& sidecar, const Status& ending) {
+Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
   Report report = sidecar.report();
   if (ending.ok()) return report;
   report.state = State::kFailed;
@@ -135,7 +137,7 @@ Result<Exit> Serve(const Invocation& invocation) {
   const Status ending = RunSidecar(invocation, sidecar);
 
   // Written while the socket still answers, so that `status` always finds one or the other.
-  const Report report = ClosingReport(sidecar, ending);
+  const Report report = ReportAtExit(sidecar, ending);
   if (report.state == State::kDone || (report.state == State::kFailed && !keeps_record)) {
     const Status written = WriteLastReport(options.dir, report);
     if (!written.ok())

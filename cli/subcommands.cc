@@ -9,6 +9,7 @@ Subcommand CheckCommand();
 Subcommand StatusCommand();
 Subcommand VerifyCommand();
 Subcommand CutoverCommand();
+Subcommand LimitCommand();
 Subcommand ReleaseCommand();
 Subcommand LagCommand();
 Subcommand AofCheckCommand();
@@ -24,6 +25,7 @@ std::vector<Subcommand> Subcommands() {
   all.push_back(StatusCommand());
   all.push_back(VerifyCommand());
   all.push_back(CutoverCommand());
+  all.push_back(LimitCommand());
   all.push_back(ReleaseCommand());
   all.push_back(LagCommand());
   all.push_back(AofCheckCommand());

@@ -30,6 +30,12 @@ expiry: auto       # or hold: no key expires on the target before the cutover
 
 # include-key: ["user:*", "session:*"]
 # exclude-key: ["*:tmp"]
+# include-type: [hash, zset]
+# exclude-type: [stream]
+# key-prefix: "eu:"
+# max-bytes-per-second: 50mb
+# max-commands-per-second: 20000
+# target-proxy: "7.0"
 # exclude-db: [9]
 # db-map: ["3:0"]
 # slots: 0-5460,6000

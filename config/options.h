@@ -54,9 +54,18 @@ struct SlotRange {
 struct SelectionOptions {
   std::vector<std::string> include_keys;  // Globs; empty means every key.
   std::vector<std::string> exclude_keys;
+  std::vector<std::string> include_types;  // As TYPE says them, or "module"; empty means all.
+  std::vector<std::string> exclude_types;
   std::vector<uint32_t> exclude_dbs;
   std::map<uint32_t, uint32_t> db_map;
   std::vector<SlotRange> slots;  // Sorted, and apart from each other; empty means every slot.
+  std::string key_prefix;        // Put before each key on the target. Holds no brace.
+};
+
+// Of what is written to the target. 0 is no limit.
+struct RateOptions {
+  std::optional<uint64_t> bytes_per_second;
+  std::optional<uint64_t> commands_per_second;
 };
 
 struct ListenOptions {
@@ -104,6 +113,9 @@ struct Options {
   AofOptions aof;
   LinkOptions link;
   SelectionOptions selection;
+  RateOptions rate;
+  // The target is a proxy, in front of servers of this Redis version, such as "7.0".
+  std::string target_proxy;
   ListenOptions listen;
   std::optional<HostPort> http;
   VerifyOptions verify;

@@ -38,6 +38,7 @@ inline constexpr std::string_view kTargetGroup = "Target";
 inline constexpr std::string_view kLinkGroup = "Replication";
 inline constexpr std::string_view kReplayGroup = "Replay";
 inline constexpr std::string_view kSelectionGroup = "Selection";
+inline constexpr std::string_view kPaceGroup = "Pace";
 inline constexpr std::string_view kDiskGroup = "Disk";
 inline constexpr std::string_view kPortsGroup = "Ports";
 inline constexpr std::string_view kWaitGroup = "Waiting";

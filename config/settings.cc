@@ -86,6 +86,32 @@ Problem AddSlots(SelectionOptions& selection, Text text) {
   return {};
 }
 
+Problem AddTypes(std::vector<std::string>& types, Text text) {
+  const std::vector<Text> names = {"string", "list", "set", "zset", "hash", "stream", "module"};
+  for (const Text piece : CommaSeparated(text)) {
+    const Parsed<size_t> index = FindChoice(piece, names);
+    if (!index.ok()) return index.problem();
+    types.emplace_back(names[*index]);
+  }
+  return {};
+}
+
+Problem SetKeyPrefix(Draft& draft, Text text) {
+  if (text.find_first_of("{}") != Text::npos)
+    return {"a brace in it would change the keys' hash tags"};
+  return SetText(draft.options.selection.key_prefix, text);
+}
+
+Problem SetTargetProxy(Draft& draft, Text text) {
+  text = Trim(text);
+  const size_t dot = text.find('.');
+  if (dot == Text::npos || !ParseNumber(text.substr(0, dot), 4, 99).ok() ||
+      !ParseNumber(text.substr(dot + 1), 0, 99).ok()) {
+    return {Shown(text) + " is not a Redis version from 4.0 on, such as 7.0"};
+  }
+  return SetText(draft.options.target_proxy, text);
+}
+
 Problem SetVerifyMode(Draft& draft, VerifyMode mode) {
   if (draft.verify_mode_layer == draft.layer) return {"give counts-only or sample, not both"};
   draft.verify_mode_layer = draft.layer;
@@ -209,12 +235,30 @@ Rows SelectionRows() {
        [](Draft& d, Text t) {
          return SetText(d.options.selection.exclude_keys.emplace_back(), t);
        }},
+      {"include-type", kList, "TYPE", "Only string, list, set, zset, hash, stream or module",
+       [](Draft& d, Text t) { return AddTypes(d.options.selection.include_types, t); }},
+      {"exclude-type", kList, "TYPE", "No keys of this type",
+       [](Draft& d, Text t) { return AddTypes(d.options.selection.exclude_types, t); }},
+      {"key-prefix", kValue, "TEXT", "Put this before each key on the target", SetKeyPrefix},
+      {"target-proxy", kValue, "VERSION", "The target is a proxy for servers of this version",
+       SetTargetProxy},
       {"exclude-db", kList, "N", "No keys of this database",
        [](Draft& d, Text t) { return ForEachPiece(t, d, AddExcludedDb); }},
       {"db-map", kList, "FROM:TO", "The source's database FROM is the target's TO",
        [](Draft& d, Text t) { return ForEachPiece(t, d, AddDbMapping); }},
       {"slots", kList, "RANGES", "Only these cluster slots, as in 0-5460,6000",
        [](Draft& d, Text t) { return ForEachPiece(t, d, AddSlots); }},
+  };
+}
+
+Rows PaceRows() {
+  return {
+      {"max-bytes-per-second", kValue, "SIZE", "Write no faster to the target (no limit)",
+       [](Draft& d, Text t) { return ParseSize(t).Into(d.options.rate.bytes_per_second); }},
+      {"max-commands-per-second", kValue, "N", "The same in commands, or snapshot keys (no limit)",
+       [](Draft& d, Text t) {
+         return ParseNumber(t, 0, kMaxCount).Into(d.options.rate.commands_per_second);
+       }},
   };
 }
 
@@ -327,6 +371,7 @@ Rows AllRows() {
   add(kCutoverGroup, CutoverRows());
   add(kReplayGroup, ReplayRows());
   add(kSelectionGroup, SelectionRows());
+  add(kPaceGroup, PaceRows());
   add(kPortsGroup, PortRows());
   add(kDiskGroup, DiskRows());
   add(kLinkGroup, LinkRows());

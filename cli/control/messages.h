@@ -21,13 +21,14 @@ inline constexpr int kVersion = 1;
 inline constexpr std::string_view kGoLine = "go\n";
 
 // kJointCutover says when it is ready, and does nothing final before the client says go.
-enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite };
+enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite, kLimit };
 
 struct Request {
   Command command = Command::kStatus;
   Millis timeout{0};  // For kWait.
   config::VerifyOptions verify;
   config::CutoverOptions cutover;
+  config::RateOptions rate;
 };
 
 struct Progress {

@@ -132,6 +132,9 @@ class Cutover {
 
     Say("releasing deadlines");
     KF_TRY(Release(standstill));
+    // A release misses the keys of a slot that moves meanwhile.
+    KF_TRY(watches_.LookAfresh(loop_, SteadyNow() + kJobPatience));
+    KF_TRY(watches_.Obstacle());
     KF_ASSIGN(const Census final,
               standstill.Count(shared_, *target_, kJobPatience, [](Session&) { return Status(); }));
     outcome_.keys = final.total().target;

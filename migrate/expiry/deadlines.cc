@@ -16,20 +16,20 @@ Expiring ExpiringOf(const KeyEntry& entry) {
   return what;
 }
 
-Deadlines::Deadlines(const TargetClock& clock, bool hold_all, TimeIndex real, TimeIndex held,
+Deadlines::Deadlines(const TargetClock& clock, Holding holding, TimeIndex real, TimeIndex held,
                      TimeIndex renamed)
     : clock_(&clock),
-      hold_all_(hold_all),
+      holding_(holding),
       real_(std::move(real)),
       held_(std::move(held)),
       renamed_(std::move(renamed)) {}
 
 Result<Deadlines> Deadlines::Open(io::FileSystem& files, const std::string& dir,
-                                  const TargetClock& clock, bool hold_all) {
+                                  const TargetClock& clock, Holding holding) {
   KF_ASSIGN(auto real, TimeIndex::Open(files, dir + "/real"));
   KF_ASSIGN(auto held, TimeIndex::Open(files, dir + "/held"));
   KF_ASSIGN(auto renamed, TimeIndex::Open(files, dir + "/renamed"));
-  return Deadlines(clock, hold_all, std::move(real), std::move(held), std::move(renamed));
+  return Deadlines(clock, holding, std::move(real), std::move(held), std::move(renamed));
 }
 
 Result<Deadline> Deadlines::Place(const Expiring& what, Deadline real) {
@@ -62,7 +62,7 @@ Status Deadlines::NoteRenamed(Db db, std::string_view key) {
 
 Status Deadlines::Add(TimeIndex& index, WallTime when, const Expiring& what, Deadline real) {
   // With every deadline held, a scan of the target finds them and no index is needed.
-  if (hold_all_) return {};
+  if (hold_all()) return {};
   return index.Add(when, now_, what.db, what.key, what.field ? kOfField : kOfKey, real,
                    what.field.value_or(std::string_view()));
 }

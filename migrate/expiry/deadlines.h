@@ -13,6 +13,9 @@ namespace keyferry::migrate {
 // What an entry of the index is about. It views the entry.
 Expiring ExpiringOf(const KeyEntry& entry);
 
+// With kNone a key expires on the target, and is then read from the source in case it was renewed.
+enum class Holding { kNone, kNear, kAll };
+
 // An entry is added, and flushed, before the write that it describes is sent. Entries are never
 // taken back: one that no longer matches the target is dropped when its time comes.
 class Deadlines final : public Placer {
@@ -23,13 +26,16 @@ class Deadlines final : public Placer {
   static constexpr Millis kGrace = std::chrono::seconds(30);
 
   static Result<Deadlines> Open(io::FileSystem& files, const std::string& dir,
-                                const TargetClock& clock, bool hold_all);
+                                const TargetClock& clock, Holding holding);
 
   // Reads the clock, for the calls that follow.
   void Tick() override { now_ = clock_->Now(); }
   [[nodiscard]] WallTime now() const { return now_; }
+  // Real deadlines up to here are due to be looked after.
+  [[nodiscard]] WallTime horizon() const { return holds() ? now_ + kHoldWithin : now_; }
+  [[nodiscard]] bool holds() const { return holding_ != Holding::kNone; }
   [[nodiscard]] bool WouldHold(const Expiring& what, Deadline real) const {
-    return what.bias().CanHold(real) && (hold_all_ || real <= now_ + kHoldWithin);
+    return what.bias().CanHold(real) && holds() && (hold_all() || real <= horizon());
   }
   Result<Deadline> Place(const Expiring& what, Deadline real) override;
 
@@ -43,19 +49,19 @@ class Deadlines final : public Placer {
   // Whether a real deadline may have passed on the target before it could be held.
   [[nodiscard]] bool Overdue() const { return real_.Reaches(clock_->Now()); }
   [[nodiscard]] bool empty() const { return real_.empty() && held_.empty() && renamed_.empty(); }
-  [[nodiscard]] bool hold_all() const { return hold_all_; }
+  [[nodiscard]] bool hold_all() const { return holding_ == Holding::kAll; }
 
   TimeIndex& real() { return real_; }
   TimeIndex& held() { return held_; }
   TimeIndex& renamed() { return renamed_; }
 
  private:
-  Deadlines(const TargetClock& clock, bool hold_all, TimeIndex real, TimeIndex held,
+  Deadlines(const TargetClock& clock, Holding holding, TimeIndex real, TimeIndex held,
             TimeIndex renamed);
   Status Add(TimeIndex& index, WallTime when, const Expiring& what, Deadline real);
 
   const TargetClock* clock_;
-  bool hold_all_;
+  Holding holding_;
   WallTime now_;
   TimeIndex real_;
   TimeIndex held_;

@@ -16,13 +16,13 @@ constexpr Millis kSlice{20};
 
 bool Guard::HasWork() {
   deadlines_.Tick();
-  if (!compacting_ &&
+  if (!compacting_ && deadlines_.holds() &&
       deadlines_.real().bytes() > std::max(kCompactFromBytes, 2 * compacted_bytes_)) {
     deadlines_.real().Age();
     compacting_ = true;
   }
   return compacting_ || !deadlines_.renamed().empty() ||
-         deadlines_.real().HasDue(deadlines_.now() + Deadlines::kHoldWithin);
+         deadlines_.real().HasDue(deadlines_.horizon());
 }
 
 Status Guard::Tend() {
@@ -32,7 +32,7 @@ Status Guard::Tend() {
   const SteadyTime started = SteadyNow();
   for (;;) {
     deadlines_.Tick();
-    const WallTime horizon = deadlines_.now() + Deadlines::kHoldWithin;
+    const WallTime horizon = deadlines_.horizon();
     if (!real.Reaches(horizon - TimeIndex::kNarrowest) && Since(started) > kSlice) return {};
     const auto peeked = real.PeekDue(horizon, run_);
     if (peeked.ok() && !*peeked) return compacting_ ? Compact() : Status();

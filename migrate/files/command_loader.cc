@@ -100,7 +100,8 @@ Status CommandLoader::TranslateSingle(Role role, const aof::Entry& entry) {
 
 // DEL, MSET and their kin: whole if they can be, else a key at a time.
 Status CommandLoader::TranslateEach(Role role, const aof::Entry& entry) {
-  if (std::ranges::count(carried_, false) == 0 && (!pass_.abilities.cluster || InOneSlot(keys_))) {
+  if (std::ranges::count(carried_, false) == 0 &&
+      (!pass_.abilities.cluster || selection_.InOneSlot(keys_))) {
     batch_.Open(entry.db, keys_[0]) += entry.raw;
     return {};
   }

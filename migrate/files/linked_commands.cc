@@ -34,7 +34,7 @@ Status CommandLoader::TranslateLinked(const resp::CommandSpec& spec, const aof::
                                       Db destination) {
   const bool cluster = pass_.abilities.cluster;
   const bool all_carried = std::ranges::count(carried_, false) == 0;
-  if (!all_carried || (cluster && !InOneSlot(keys_))) {
+  if (!all_carried || (cluster && !selection_.InOneSlot(keys_))) {
     const std::optional<size_t> written = OnlyWritten(spec, keys_.size());
     if ((written && !carried_[*written]) || TranslateHalves(spec, entry)) return {};
     return Refuse(entry, all_carried ? kAcrossSlots : kPartlyCarried);
@@ -88,7 +88,7 @@ Status CommandLoader::TranslateScript(Role role, const aof::Entry& entry) {
   KF_TRY(pass_.UseDb(entry.db));
   const bool cluster = pass_.abilities.cluster;
   if (std::ranges::count(carried_, false) > 0) return Refuse(entry, kPartlyCarried);
-  if (cluster && !InOneSlot(keys_)) return Refuse(entry, kAcrossSlots);
+  if (cluster && !selection_.InOneSlot(keys_)) return Refuse(entry, kAcrossSlots);
   if (keys_.empty() && (cluster || !selection_.whole() || !pass_.owns_target)) {
     return Refuse(entry, "the script names none of its keys");
   }

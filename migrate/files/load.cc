@@ -62,9 +62,14 @@ Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_d
   if (shared.sources.size() > 1) return Error(Code::kUsage, "a file must be the only source");
   KF_TRY(CheckReachable(loop, "target", *options.target));
   KF_ASSIGN(const Input input, OpenInput(loop, options.source->path, spool_dir));
+  if (HasCommands(input) && (shared.selection.filters_types() || !options.target_proxy.empty())) {
+    return Error(Code::kUsage,
+                 "an AOF's commands can be neither chosen by type nor sent through a proxy; load "
+                 "the file into a server, and migrate from that");
+  }
   KF_ASSIGN(const auto target, shared.ConnectTarget(loop, {.timeout = kTargetPatience}));
   KF_ASSIGN(const Abilities abilities, Abilities::Of(*target));
-  bool owns_target = shared.selection.slots().all();
+  bool owns_target = !shared.selection.shares_target();
   if (owns_target && options.existing == config::Existing::kReplace) {
     KF_ASSIGN(const uint64_t count, CountExistingKeys(shared, *target));
     owns_target = count == 0;

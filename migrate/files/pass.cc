@@ -10,9 +10,11 @@ namespace {
 
 constexpr uint64_t kSkipsLogged = 100;
 
-bool HasCommands(const Part& part) { return part.size > part.rdb_size; }
-
 }  // namespace
+
+bool HasCommands(const Input& input) {
+  return std::ranges::any_of(input, [](const Part& part) { return part.size > part.rdb_size; });
+}
 
 Pass::Pass(const Job& job, Kind kind, WallTime now)
     : Job(job),
@@ -26,7 +28,7 @@ Pass::Pass(const Job& job, Kind kind, WallTime now)
           [this](const std::string& what) { return Skip(what); }),
       kind_(kind),
       now_(now),
-      holds_keys_(std::ranges::any_of(input, HasCommands)),
+      holds_keys_(HasCommands(input)),
       owner_(fmt::format("{:016x}", RandomId())) {}
 
 Result<Deadline> Pass::Place(const Expiring& what, Deadline real) {

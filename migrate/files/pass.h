@@ -65,4 +65,7 @@ class Pass final : public Job, public Placer {
   std::string owner_;
 };
 
+// Whether there is more to the input than snapshots.
+bool HasCommands(const Input& input);
+
 }  // namespace keyferry::migrate::files

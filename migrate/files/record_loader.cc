@@ -3,12 +3,6 @@
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate::files {
-namespace {
-
-constexpr size_t kSmallStringBytes = 4 << 10;
-constexpr size_t kBytesPerMset = 16 << 10;
-
-}  // namespace
 
 Status RecordLoader::Load(const rdb::Record& record, rdb::Value& value) {
   using Type = rdb::Record::Type;
@@ -37,6 +31,7 @@ Status RecordLoader::Load(const rdb::Record& record, rdb::Value& value) {
 }
 
 Status RecordLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
+  if (!pass_.shared.selection.IncludesType(rdb::KindName(value.kind()))) return {};
   KF_ASSIGN(const bool carried, pass_.Admit(record.db, record.name));
   if (!carried) return {};
   if (!pass_.holds_keys() && record.deadline && *record.deadline <= pass_.now()) {
@@ -45,12 +40,12 @@ Status RecordLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
   }
   if (pass_.rehearsal()) return RehearseKey(record, value);
   if (db_ != record.db) {
-    EndStrings();
     KF_TRY(writes_.Use(record.db));
     db_ = record.db;
   }
   const uint64_t skipped = pass_.tally.skipped;
-  KF_ASSIGN(const bool gathered, Gather(record, value));
+  KF_ASSIGN(const bool gathered,
+            record.deadline ? Result(false) : writes_.GatherString(record.name, value));
   if (!gathered)
     KF_TRY(pass_.writer.Write(writes_, record.db, record.name, value, record.deadline));
   if (pass_.tally.skipped == skipped) ++pass_.tally.keys;
@@ -64,36 +59,12 @@ Status RecordLoader::RehearseKey(const rdb::Record& record, rdb::Value& value) {
   return pass_.Skip(fmt::format("key {} in db {} {}", Quote(record.name), record.db, objection));
 }
 
-Result<bool> RecordLoader::Gather(const rdb::Record& record, rdb::Value& value) {
-  if (value.kind() != rdb::Kind::kString || record.deadline || pass_.abilities.cluster)
-    return false;
-  KF_ASSIGN(const auto text, value.String(kSmallStringBytes));
-  if (!text) return false;
-  resp::AppendBulk(strings_, record.name);
-  resp::AppendBulk(strings_, *text);
-  ++string_count_;
-  if (strings_.size() >= kBytesPerMset) EndStrings();
-  return true;
-}
-
-void RecordLoader::EndStrings() {
-  if (string_count_ == 0) return;
-  std::string& out = writes_.Open(db_.value_or(0), {});
-  resp::AppendHeader(out, '*', 1 + 2 * std::exchange(string_count_, 0));
-  resp::AppendBulk(out, "MSET");
-  out += strings_;
-  strings_.clear();
-}
-
 Status RecordLoader::LoadEverywhere(std::initializer_list<std::string_view> args) {
   if (pass_.rehearsal()) return {};
   KF_TRY(Flush());
   return pass_.target.CallEverywhere({args.begin(), args.size()});
 }
 
-Status RecordLoader::Flush() {
-  EndStrings();
-  return writes_.Flush();
-}
+Status RecordLoader::Flush() { return writes_.Flush(); }
 
 }  // namespace keyferry::migrate::files

@@ -17,17 +17,12 @@ class RecordLoader {
  private:
   Status LoadKey(const rdb::Record& record, rdb::Value& value);
   Status RehearseKey(const rdb::Record& record, rdb::Value& value);
-  // Whether the key is a small string that has joined the next MSET.
-  Result<bool> Gather(const rdb::Record& record, rdb::Value& value);
   Status LoadEverywhere(std::initializer_list<std::string_view> args);
-  void EndStrings();
   Status Flush();
 
   Pass& pass_;
   Writes writes_;
   std::optional<Db> db_;
-  std::string strings_;
-  int64_t string_count_ = 0;
 };
 
 }  // namespace keyferry::migrate::files

@@ -7,7 +7,7 @@
 namespace keyferry::migrate::files {
 namespace {
 
-constexpr uint64_t kPieceBytes = 256 << 10;
+constexpr uint64_t kWalkBytes = 256 << 10;
 
 Status WalkRecords(const Part& part, size_t index, const Walker& walker) {
   rdb::Reader reader(*part.bytes);
@@ -33,7 +33,7 @@ Status WalkCommands(const Part& part, Place at, uint64_t end, const Walker& walk
       buffer.erase(0, std::exchange(used, 0));
       const size_t held = buffer.size();
       if (at.position + held == end) return Damaged(part, at, "it is cut short");
-      buffer.resize(held + std::min(kPieceBytes, end - at.position - held));
+      buffer.resize(held + std::min(kWalkBytes, end - at.position - held));
       KF_TRY(part.bytes->ReadExactly(at.position + held, std::span(buffer).subspan(held))
                  .In(part.name));
       continue;

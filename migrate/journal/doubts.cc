@@ -33,16 +33,14 @@ Status Doubts::Add(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
 bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
   const auto [found, added] = by_name_.try_emplace(QualifiedName(db, key));
   if (added) {
-    const bool oldest = !queue_.empty() && since <= queue_.front().since;
-    found->second =
-        queue_.insert(oldest ? queue_.begin() : queue_.end(), {db, std::string(key), doubt, since});
+    found->second = queue_.emplace(since, Open{db, std::string(key), doubt, since});
     memory_ += CostOf(key);
-  } else if (found->second->doubt >= doubt) {
+  } else if (found->second->second.doubt >= doubt) {
     return false;
-  } else if (found->second->doubt != Doubt::kDeadline) {
+  } else if (found->second->second.doubt != Doubt::kDeadline) {
     --of_value_;
   }
-  found->second->doubt = doubt;
+  found->second->second.doubt = doubt;
   if (doubt != Doubt::kDeadline) ++of_value_;
   return true;
 }
@@ -50,8 +48,8 @@ bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since
 void Doubts::Resolve(Db db, std::string_view key, Doubt repaired) {
   if (by_name_.empty()) return;
   const auto found = by_name_.find(QualifiedName(db, key));
-  if (found == by_name_.end() || found->second->doubt > repaired) return;
-  if (found->second->doubt != Doubt::kDeadline) --of_value_;
+  if (found == by_name_.end() || found->second->second.doubt > repaired) return;
+  if (found->second->second.doubt != Doubt::kDeadline) --of_value_;
   memory_ -= CostOf(key);
   queue_.erase(found->second);
   by_name_.erase(found);
@@ -79,7 +77,8 @@ Status Doubts::Refill() {
 Status Doubts::Compact() {
   KeyLog fresh(*files_, log_.path() + ".new");
   KF_TRY(fresh.Clear());
-  for (const Open& open : queue_) fresh.Append(open.db, open.key, static_cast<uint8_t>(open.doubt));
+  for (const auto& [since, open] : queue_)
+    fresh.Append(open.db, open.key, static_cast<uint8_t>(open.doubt));
   return fresh.MoveOver(log_);
 }
 
@@ -94,7 +93,7 @@ Status Doubts::Clear() {
 std::vector<Doubts::Open> Doubts::Next(size_t most) const {
   std::vector<Open> next;
   for (auto open = queue_.begin(); open != queue_.end() && next.size() < most; ++open) {
-    if (open->db == queue_.front().db) next.push_back(*open);
+    if (open->second.db == queue_.begin()->second.db) next.push_back(open->second);
   }
   return next;
 }
@@ -104,12 +103,18 @@ std::optional<Doubt> Doubts::Find(Db db, std::string_view key) const {
   if (by_name_.empty()) return std::nullopt;
   const auto found = by_name_.find(QualifiedName(db, key));
   if (found == by_name_.end()) return std::nullopt;
-  return found->second->doubt;
+  return found->second->second.doubt;
+}
+
+SteadyTime Doubts::SinceOf(Db db, std::string_view key) const {
+  const auto found = by_name_.find(QualifiedName(db, key));
+  return found != by_name_.end() ? found->second->second.since
+                                 : spilled_since_.value_or(SteadyNow());
 }
 
 std::optional<SteadyTime> Doubts::oldest() const {
   if (queue_.empty()) return spilled_since_;
-  return std::min(queue_.front().since, spilled_since_.value_or(SteadyTime::max()));
+  return std::min(queue_.begin()->first, spilled_since_.value_or(SteadyTime::max()));
 }
 
 uint64_t Doubts::count() const {

@@ -2,7 +2,7 @@
 // oldest are in memory too.
 #pragma once
 
-#include <list>
+#include <map>
 #include <optional>
 #include <string>
 #include <unordered_map>
@@ -41,6 +41,8 @@ class Doubts {
   [[nodiscard]] std::vector<Open> Next(size_t most) const;
   // Nothing if the key is certainly not in doubt.
   [[nodiscard]] std::optional<Doubt> Find(Db db, std::string_view key) const;
+  // From when the key has been in doubt; for one that is not known to be, now.
+  [[nodiscard]] SteadyTime SinceOf(Db db, std::string_view key) const;
   [[nodiscard]] bool empty() const { return queue_.empty() && !spilled(); }
   // Some doubts are only on disk, so any key may be among them.
   [[nodiscard]] bool spilled() const { return spilled_since_.has_value(); }
@@ -61,8 +63,8 @@ class Doubts {
   KeyLog log_;
   uint64_t loaded_ = 0;  // While spilled: the log is in memory, or resolved, up to here.
   std::optional<SteadyTime> spilled_since_;
-  std::list<Open> queue_;  // Oldest first.
-  std::unordered_map<std::string, std::list<Open>::iterator> by_name_;
+  std::multimap<SteadyTime, Open> queue_;
+  std::unordered_map<std::string, std::multimap<SteadyTime, Open>::iterator> by_name_;
   size_t memory_ = 0;
   size_t of_value_ = 0;
 };

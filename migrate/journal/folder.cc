@@ -22,8 +22,8 @@ NLOHMANN_JSON_SERIALIZE_ENUM(Stage, {{Stage::kRunning, "running"},
                                      {Stage::kCutOver, "cut-over"},
                                      {Stage::kDone, "done"}})
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(SideRecord, address, nodes)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(ShardRecord, source, node_id, slots, has_written, must_reload,
-                                   scratch_db, scratch_key)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(ShardRecord, source, node_id, slots, history, has_written,
+                                   must_reload, scratch_db, scratch_key)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(TargetRecord, slots, evictions, imports, flushes)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(FolderRecord, id, job, stage, sources, target, key_filters,
                                    db_routes, target_databases, hold, has_foreign_keys,

@@ -24,6 +24,7 @@ struct ShardRecord {
   size_t source = 0;    // Among FolderRecord::sources.
   std::string node_id;  // Of its master, in a cluster.
   SlotSet slots;        // None once it has left the cluster.
+  std::string history;  // The replication id and the server that the stream last came from.
   bool has_written = false;
   bool must_reload = false;  // Someone has flushed the target.
   // A large key is built under this name and then renamed.

@@ -8,7 +8,7 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr size_t kKeysPerList = 1000;
-constexpr size_t kReadBytes = 256 << 10;
+constexpr size_t kCommandReadBytes = 256 << 10;
 
 }  // namespace
 
@@ -35,7 +35,7 @@ Status NameCollector::AddCommandFile(io::ByteSource& bytes) {
     if (scan == resp::Scan::kNeedMore) {
       buffer.erase(0, std::exchange(start, 0));
       const size_t kept = buffer.size();
-      buffer.resize(kept + kReadBytes);
+      buffer.resize(kept + kCommandReadBytes);
       KF_ASSIGN(const size_t read, bytes.ReadAt(position, std::span(buffer).subspan(kept)));
       if (read == 0) return {};
       buffer.resize(kept + read);

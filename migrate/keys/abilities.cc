@@ -51,11 +51,13 @@ Result<Db> CountDatabases(Node& node) {
 Result<Abilities> Abilities::Of(Servers& target) {
   Node& node = target.AnyMaster();
   KF_TRY(target.version() == resp::Version() ? node.Info("server").status() : Status());
-  Abilities abilities{.version = target.version(),
-                      .product = target.info().product(),
-                      .cluster = target.cluster(),
-                      .rdb_version = RdbVersionOf(target.version()),
-                      .field_deadlines = target.version() >= resp::Version{7, 4}};
+  Abilities abilities{
+      .version = target.version(),
+      .product = target.proxy() ? "a proxy" : target.info().product(),
+      .cluster = target.cluster(),
+      .proxy = target.proxy(),
+      .rdb_version = RdbVersionOf(target.version()),
+      .field_deadlines = !target.proxy() && target.version() >= resp::Version{7, 4}};
   if (abilities.version < resp::Version{4, 0}) {
     return Error(Code::kFailed, "{} is {}, and a target must be Redis 4.0 or later, or Valkey",
                  target.name(), abilities.product);
@@ -96,7 +98,7 @@ Status Abilities::CheckDb(Db source, Db target) const {
       Code::kFailed,
       "the source uses database {0}, but {1}; choose with --db-map {0}:0 or --exclude-db {0}",
       source,
-      cluster ? std::string("a cluster has only database 0")
+      cluster ? fmt::format("a {} has only database 0", proxy ? "proxy" : "cluster")
               : fmt::format("the target has no database {}", target));
 }
 

@@ -10,6 +10,7 @@ struct Abilities {
   resp::Version version;
   std::string product;
   bool cluster = false;
+  bool proxy = false;
   int rdb_version = 0;
   bool field_deadlines = false;
   bool has_modules = true;  // Unless it is known to have none.

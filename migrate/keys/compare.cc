@@ -87,6 +87,10 @@ Result<std::optional<Mismatch>> Compare(const KeyState& source, const KeyState& 
   return Compare(ours, theirs, source.time, tolerance);
 }
 
+Millis ToleranceFor(const Servers& target, Millis asked) {
+  return target.proxy() ? std::max<Millis>(asked, std::chrono::seconds(1)) : asked;
+}
+
 Result<Portions> Apportion(Servers& servers, KeyList list) {
   KF_ASSIGN(const auto sizes, EstimateSizes(servers, list));
   Portions portions;

@@ -36,6 +36,9 @@ std::optional<Mismatch> Compare(const KeyDigest& source, const KeyDigest& target
 Result<std::optional<Mismatch>> Compare(const KeyState& source, const KeyState& target,
                                         Millis tolerance);
 
+// What the deadlines that can be read from `target` may be off by, if that is more than `asked`.
+Millis ToleranceFor(const Servers& target, Millis asked = Millis(0));
+
 // Keys in portions that are safe to DUMP together, and those too large for that.
 struct Portions {
   std::vector<KeyList> small;

@@ -43,6 +43,7 @@ Status KeyReader::Read(const KeyList& list, Parts parts) {
   rounds_.clear();
   last_probe_reply_.clear();
   states_.assign(list.keys.size(), {});
+  if (servers_.proxy()) return ReadThroughProxy(list, parts);
   std::vector<size_t> pending(list.keys.size());
   std::iota(pending.begin(), pending.end(), 0);
   for (int round = 0; !pending.empty(); ++round) {
@@ -55,10 +56,49 @@ Status KeyReader::Read(const KeyList& list, Parts parts) {
   return {};
 }
 
+Requests& KeyReader::NewRound(Db db) {
+  Requests& requests = rounds_.emplace_back(db);
+  if (files_ != nullptr) requests.replies().SpoolIn(*files_, spool_dir_);
+  return requests;
+}
+
+// Deadlines come out late by up to the time that this takes.
+Status KeyReader::ReadThroughProxy(const KeyList& list, Parts parts) {
+  Requests& ttls = NewRound(list.db);
+  for (const std::string& key : list.keys) ttls.Add(Slot{}, {"PTTL", key});
+  KF_TRY(servers_.Run(ttls));
+  const WallTime now = WallNow();
+  Requests& dumps = NewRound(list.db);
+  for (size_t i = 0; i < list.keys.size(); ++i) {
+    const int64_t left =
+        std::min(ttls.reply(i).number(), std::numeric_limits<int64_t>::max() - ToUnixMs(now));
+    states_[i] = {.exists = left != -2, .time = now};
+    if (left >= 0) states_[i].deadline = now + Millis(left);
+    if (parts == Parts::kValueAndDeadline) dumps.Add(Slot{}, {"DUMP", list.keys[i]});
+  }
+  KF_TRY(servers_.Run(dumps));
+  for (size_t i = 0; i < dumps.size(); ++i) {
+    states_[i].dump = dumps.reply(i);
+    states_[i].exists = dumps.reply(i).type() == ReplyRef::Type::kBulk;
+  }
+  return {};
+}
+
+Status KeyReader::HideExcludedTypes(const Selection& selection) {
+  if (!selection.filters_types()) return {};
+  for (KeyState& state : states_) {
+    if (!state.exists || !state.dump) continue;
+    KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
+    if (selection.IncludesType(rdb::KindName(dump.payload->value().kind()))) continue;
+    state.exists = false;
+    state.deadline.reset();
+  }
+  return {};
+}
+
 // Leaves in `pending` the keys whose deadline was read as the server's clock ticked.
 Status KeyReader::ReadRound(const KeyList& list, Parts parts, std::vector<size_t>& pending) {
-  Requests& requests = rounds_.emplace_back(list.db);
-  if (files_ != nullptr) requests.replies().SpoolIn(*files_, spool_dir_);
+  Requests& requests = NewRound(list.db);
   // In a cluster, a transaction over several keys of a moving slot would be refused.
   const size_t per_group = servers_.cluster() ? 1 : kKeysPerTransaction;
   std::vector<Group> groups;

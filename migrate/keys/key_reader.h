@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "migrate/routing/key_scan.h"
+#include "migrate/routing/selection.h"
 #include "proxy/link/feed.h"
 #include "proxy/rdb/value.h"
 
@@ -42,6 +43,8 @@ class KeyReader {
   Status Read(const KeyList& list, Parts parts);
   // Of the key at that place in the list; valid until the next Read.
   [[nodiscard]] const KeyState& state(size_t index) const { return states_[index]; }
+  // Has the values that `selection` leaves out by their type count as missing.
+  Status HideExcludedTypes(const Selection& selection);
   [[nodiscard]] bool from_replica() const { return from_replica_; }
 
  private:
@@ -52,6 +55,8 @@ class KeyReader {
   };
 
   [[nodiscard]] bool HasExpireTime() const { return servers_.version() >= resp::Version{7, 0}; }
+  Status ReadThroughProxy(const KeyList& list, Parts parts);
+  Requests& NewRound(Db db);
   Status ReadRound(const KeyList& list, Parts parts, std::vector<size_t>& pending);
   void Ask(Requests& requests, const KeyList& list, Parts parts, Group& group);
   Status Take(ReplyRef reply, Parts parts, const Group& group, std::vector<size_t>& inexact);

@@ -13,8 +13,9 @@ std::string ScratchNameFor(Slot slot, std::string_view owner) {
 
 class KeyWriter::Pieces final : public values::CommandSink {
  public:
-  Pieces(KeyWriter& writer, Output& out, Db db, std::string_view key, std::string_view built_as)
-      : writer_(writer), out_(out), db_(db), key_(key), built_as_(built_as) {}
+  Pieces(KeyWriter& writer, Output& out, Db db, std::string_view key, std::string_view built_as,
+         bool large)
+      : writer_(writer), out_(out), db_(db), key_(key), built_as_(built_as), large_(large) {}
 
   Status Send(resp::Args args) override {
     resp::AppendCommand(out_.Open(db_, key_), args);
@@ -30,14 +31,15 @@ class KeyWriter::Pieces final : public values::CommandSink {
   }
 
  private:
-  // Only a value that is built under another name may be seen half done.
-  Status Pace() { return built_as_ == key_ ? Status() : out_.Pace(); }
+  // A small value's commands stay together.
+  Status Pace() { return large_ ? out_.Pace() : Status(); }
 
   KeyWriter& writer_;
   Output& out_;
   Db db_;
   std::string_view key_;
   std::string_view built_as_;
+  bool large_;
 };
 
 Status KeyWriter::Write(Output& out, Db db, std::string_view key, rdb::Value& value,
@@ -124,12 +126,20 @@ Status KeyWriter::WriteModuleValue(Output& out, Db db, std::string_view key, rdb
 
 Status KeyWriter::Rebuild(Output& out, Db db, std::string_view key, rdb::Value& value,
                           std::optional<Deadline> deadline, bool large) {
-  KF_ASSIGN(const std::string name, large ? scratch_(db, key) : Result(std::string(key)));
+  if (target_.proxy && value.kind() == rdb::Kind::kStream) {
+    return skip_(
+        fmt::format("key {} in db {} is a stream that cannot be restored whole, and a proxy takes "
+                    "no stream commands",
+                    Quote(key), db));
+  }
+  // A proxy has no RENAME.
+  const bool aside = large && !target_.proxy;
+  KF_ASSIGN(const std::string name, aside ? scratch_(db, key) : Result(std::string(key)));
   resp::AppendCommand(out.Open(db, key), {"UNLINK", name});
-  Pieces pieces(*this, out, db, key, name);
+  Pieces pieces(*this, out, db, key, name, large);
   KF_TRY(values::Rebuild(value, name, target_.version, pieces, target_.max_bulk_bytes)
              .In(fmt::format("key {} in db {}", Quote(key), db)));
-  if (large) {
+  if (aside) {
     // RENAME would free the old value on the target's main thread.
     resp::AppendCommand(out.Open(db, key), {"UNLINK", key});
     resp::AppendCommand(out.Open(db, key), {"RENAME", name, key});

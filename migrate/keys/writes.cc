@@ -2,6 +2,13 @@
 
 namespace keyferry::migrate {
 
+namespace {
+
+constexpr size_t kSmallStringBytes = 4 << 10;
+constexpr size_t kBytesPerMset = 16 << 10;
+
+}  // namespace
+
 Writes::~Writes() {
   if (flying_->size() > 0) target_.Disconnect();
 }
@@ -12,6 +19,26 @@ Status Writes::Use(Db db) {
   KF_TRY(Flush());
   for (Requests& lot : lots_) lot.Reset(target_db);
   return {};
+}
+
+Result<bool> Writes::GatherString(std::string_view key, rdb::Value& value) {
+  if (value.kind() != rdb::Kind::kString || target_.cluster()) return false;
+  KF_ASSIGN(const auto text, value.String(kSmallStringBytes));
+  if (!text) return false;
+  resp::AppendBulk(strings_, key);
+  resp::AppendBulk(strings_, *text);
+  ++string_count_;
+  if (strings_.size() >= kBytesPerMset) EndStrings();
+  return true;
+}
+
+void Writes::EndStrings() {
+  if (string_count_ == 0) return;
+  std::string& out = gathering_->Open(Slot{});
+  resp::AppendHeader(out, '*', 1 + 2 * std::exchange(string_count_, 0));
+  resp::AppendBulk(out, "MSET");
+  out += strings_;
+  strings_.clear();
 }
 
 Status Writes::Send() {
@@ -31,6 +58,7 @@ Status Writes::Send() {
 }
 
 Status Writes::Flush() {
+  EndStrings();
   if (flying_->size() > 0) {
     KF_TRY(target_.Collect(*flying_));
     KF_TRY(Finish(*flying_));

@@ -19,6 +19,8 @@ class Writes final : public Output {
   std::string& Open(Db /*db*/, std::string_view key) override {
     return gathering_->Open(target_.Route(key));
   }
+  // Takes a small string with no deadline, to go with others in one MSET. False if it cannot.
+  Result<bool> GatherString(std::string_view key, rdb::Value& value);
   // Sends a lot if one has gathered.
   Status SendIfFull() { return full() ? Send() : Status(); }
   Status Pace() override { return full() ? Flush() : Status(); }
@@ -29,6 +31,7 @@ class Writes final : public Output {
   static constexpr size_t kLotBytes = 256 << 10;
 
   [[nodiscard]] bool full() const { return gathering_->bytes() >= kLotBytes; }
+  void EndStrings();
   Status Send();
   Status Finish(Requests& lot);
 
@@ -38,6 +41,8 @@ class Writes final : public Output {
                                    Requests(0, Requests::Order::kStrict)};
   Requests* gathering_ = lots_.data();
   Requests* flying_ = &lots_[1];
+  std::string strings_;  // The arguments of the MSET that is being gathered.
+  int64_t string_count_ = 0;
 };
 
 }  // namespace keyferry::migrate

@@ -18,6 +18,7 @@ class Batch final : public Output {
     Db db;  // The source's.
     Slot slot;
     Reach reach;
+    bool must_change;      // A reply of 0 counts as a refusal.
     uint32_t transaction;  // Shared by the commands of one of the source's; 0 outside any.
   };
 
@@ -47,11 +48,20 @@ class Batch final : public Output {
 
   std::string& Open(Db db, std::string_view key) override {
     Select(db, selection_->Mapped(db));
-    return Push(db, cluster_ ? SlotOf(key) : Slot{}, Reach::kKey);
+    return Push(db, cluster_ ? selection_->TargetSlot(key) : Slot{}, Reach::kKey);
   }
   // A command with no key. The caller appends it.
   std::string& OpenKeyless(Reach reach, Slot slot = {}) { return Push(0, slot, reach); }
   std::string& OpenInDb(Db target_db, Reach reach);
+  // Of the last command.
+  void ExpectChange() { commands_.back().must_change = true; }
+  // Records a reply that is an error, or a 0 where a change was expected.
+  void NoteReply(size_t command, resp::Token::Type type, int64_t number, std::string_view text) {
+    if (type == resp::Token::Type::kError) refusals.push_back({command, std::string(text)});
+    if (type == resp::Token::Type::kInteger && number == 0 && commands_[command].must_change) {
+      refusals.push_back({command, std::string(kUnknownOutcome)});
+    }
+  }
   void AddNote(NoteKind kind, Db db, std::string_view key);
 
   void BeginTransaction() { transaction_ = ++transactions_; }
@@ -84,7 +94,7 @@ class Batch final : public Output {
   }
   void AppendSelect(Db db, Db target_db);
   std::string& Push(Db db, Slot slot, Reach reach) {
-    commands_.push_back({bytes_.size(), db, slot, reach, transaction_});
+    commands_.push_back({bytes_.size(), db, slot, reach, false, transaction_});
     return bytes_;
   }
 

@@ -9,14 +9,6 @@ namespace {
 
 constexpr std::string_view kTextMark = "\n--";
 
-// In a library's entry of FUNCTION LIST, where names and values alternate.
-std::string_view FieldOf(const net::Reply& library, std::string_view name) {
-  for (size_t i = 0; i < library.elements.size(); i += 2) {
-    if (library[i].text == name) return library[i + 1].text;
-  }
-  return {};
-}
-
 }  // namespace
 
 Bookmark::Bookmark(Node& node, const Abilities& abilities, const std::string& shard_name)

@@ -8,6 +8,7 @@ namespace {
 
 // The record is always written whole, in one small write.
 constexpr size_t kRecordBytes = 200;
+constexpr std::string_view kPublish = "*3\r\n$7\r\n";
 
 class ClusterApplier final : public Applier {
  public:
@@ -85,10 +86,13 @@ class ClusterApplier final : public Applier {
     const Slot slot = keyed != &head + (end - first) ? keyed->slot : head.slot;
     const bool atomic =
         std::all_of(&head, &head + (end - first), [&](const Batch::Command& command) {
-          return command.reach == Batch::Reach::kAnyNode ||
-                 (command.reach == Batch::Reach::kKey && command.slot == slot);
+          // SPUBLISH belongs to its channel's slot.
+          return command.slot == slot
+                     ? command.reach != Batch::Reach::kEveryNode
+                     : command.reach == Batch::Reach::kAnyNode &&
+                           batch.BytesOf(&command - commands.data()).starts_with(kPublish);
         });
-    if (end == first + 1 || !atomic) {
+    if (end == first + 1 || !atomic || target_.proxy()) {
       requests_.Open(head.slot) += batch.BytesOf(first);
       spans_.emplace_back(first, first + 1);
       return first + 1;
@@ -108,7 +112,7 @@ class ClusterApplier final : public Applier {
       const bool parts = end > first + 1 && whole.type() == ReplyRef::Type::kArray;
       ReplyRef reply = parts ? whole.First() : whole;
       for (size_t i = first; i < end; ++i) {
-        if (reply.is_error()) batch.refusals.push_back({i, std::string(reply.text())});
+        batch.NoteReply(i, reply.type(), reply.number(), reply.text());
         if (parts) reply = reply.Next();
       }
     }

@@ -58,7 +58,9 @@ Status SpreadDoubt(ShardState& shard, const Batch& batch, std::span<const Batch:
                                                                : shard.doubts.Find(note.db, key));
   }
   if (!worst) return {};
-  const SteadyTime since = shard.doubts.oldest().value_or(SteadyNow());
+  SteadyTime since = SteadyNow();
+  for (const Batch::Note& note : linked)
+    since = std::min(since, shard.doubts.SinceOf(note.db, batch.KeyOf(note)));
   for (const Batch::Note& note : linked) {
     KF_TRY(shard.doubts.Add(note.db, batch.KeyOf(note), *worst, since));
   }

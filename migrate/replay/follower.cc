@@ -104,8 +104,9 @@ Result<bool> Follower::SendNext(Offset limit) {
 Result<std::optional<Wipe>> Follower::Fill(Batch& batch, Offset limit, Offset& wipe_end) {
   shard_.deadlines.Tick();
   for (size_t count = 0; batch.to < limit; ++count) {
-    const bool full =
-        count >= kBatchCommands * scale_ || batch.bytes().size() >= kBatchBytes * scale_;
+    const bool full = count >= kBatchCommands * scale_ ||
+                      batch.bytes().size() >= kBatchBytes * scale_ ||
+                      shard_.shared.throttle.IsFull(batch.carried, batch.bytes().size());
     if (full && !batch.in_transaction()) break;
     KF_ASSIGN(const aof::Entry* entry, cursor_->Next());
     if (entry == nullptr) break;
@@ -124,6 +125,7 @@ Status Follower::Submit(Batch& batch) {
   if (batch.flushes > 0) {
     KF_TRY(shard_.shared.folder.Update([&](FolderRecord& r) { r.own_flushes += batch.flushes; }));
   }
+  shard_.shared.throttle.Spend(batch.carried, batch.bytes().size());
   turn_ = 1 - turn_;
   return applier_.Submit(epoch_, batch, confirm_);
 }

@@ -1,5 +1,7 @@
 #include "migrate/replay/repairer.h"
 
+#include <array>
+
 #include "migrate/expiry/stored.h"
 
 namespace keyferry::migrate {
@@ -44,6 +46,7 @@ Status Repairer::AtOffsets(const KeyList& list, Parts parts, bool large, const V
   const Status read = reader.Read(list, parts);
   KF_TRY(read.Is(Code::kFailed) ? read.As(Code::kRetry) : read);
 
+  KF_TRY(reader.HideExcludedTypes(shard_.shared.selection));
   std::map<Offset, std::vector<size_t>> by_offset;
   SlotSet moving;
   for (size_t i = 0; i < list.keys.size(); ++i) {
@@ -161,9 +164,9 @@ Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyRe
   for (size_t n = 0; n < keys.size(); ++n) {
     const std::string& key = there.keys[n];
     const KeyState& truth = source.state(keys[n]);
-    KF_ASSIGN(const auto mismatch, Compare(truth, target.state(n), Millis(0)));
+    KF_ASSIGN(const auto mismatch, Compare(truth, target.state(n), ToleranceFor(target_)));
     if (!mismatch) {
-      if (plan.reindex) KF_TRY(Reindex(list.db, key, target.state(n)));
+      if (plan.reindex) KF_TRY(Reindex(list.db, key, truth, target.state(n)));
       continue;
     }
     const bool expected = IsExpected(list.db, key, *mismatch);
@@ -190,15 +193,21 @@ bool Repairer::IsExpected(Db db, const std::string& key, const Mismatch& mismatc
          shard_.shared.unsettled.Covers(key);
 }
 
-Status Repairer::Reindex(Db db, const std::string& key, const KeyState& on_target) {
+Status Repairer::Reindex(Db db, const std::string& key, const KeyState& truth,
+                         const KeyState& on_target) {
   Deadlines& deadlines = shard_.deadlines;
-  bool has_fields = on_target.exists && HasFieldDeadlines(target_.version());
+  bool has_fields = on_target.exists && !target_.proxy() && HasFieldDeadlines(target_.version());
   if (has_fields && on_target.dump) {
     KF_ASSIGN(const OpenDump dump, OpenDump::Of(on_target));
     has_fields = dump.payload->value().has_field_deadlines();
   }
   const auto stored = on_target.deadline;
   const bool real = stored && !kKeyBias.IsHeld(*stored) && kKeyBias.CanHold(*stored);
+  // What has expired compares as absent, since its delete is still to come. But a target that has
+  // gone back in time may have lost that delete.
+  if ((on_target.exists && !truth.exists) || (has_fields && on_target.dump)) {
+    return shard_.doubts.Add(db, key, Doubt::kValue);
+  }
   // Without an index, a deadline that has been released is held again by writing the key anew.
   if (deadlines.hold_all()) {
     return real || has_fields ? shard_.doubts.Add(db, key, Doubt::kValue) : Status();
@@ -228,6 +237,27 @@ Result<std::map<Db, uint64_t>> Repairer::CountSourceKeys() {
             shard_.feed.Resolve(target_.loop(), probe, keyspace.Next().text()));
   KF_TRY(follower_.RunTo(point, kCatchUpPatience));
   return resp::Info(keyspace.text()).key_counts();
+}
+
+bool Repairer::SourceIsAtLeast(resp::Version version) {
+  const auto source = Source();
+  return source.ok() && (*source)->version() >= version;
+}
+
+Status Repairer::CopyFunctions() {
+  KF_TRY(follower_.Drain());
+  KF_ASSIGN(Servers * source, Source());
+  if (std::min(source->version(), target_.version()) < resp::Version{7, 0} || target_.proxy())
+    return {};
+  // Where listing them is forbidden, the reply is an error and has no elements.
+  KF_ASSIGN(const net::Reply libraries, source->AnyMaster().Send(std::array<std::string_view, 3>{
+                                            "FUNCTION", "LIST", "WITHCODE"}));
+  for (const net::Reply& library : libraries.elements) {
+    if (FieldOf(library, "library_name").starts_with(kOwnPrefix)) continue;
+    KF_TRY(target_.CallEverywhere(std::array<std::string_view, 4>{
+        "FUNCTION", "LOAD", "REPLACE", FieldOf(library, "library_code")}));
+  }
+  return {};
 }
 
 Status Repairer::Nudge(const KeyList& list) {

@@ -33,6 +33,11 @@ class Repairer {
   Status Check(const KeyList& list, const CheckPlan& plan);
   // The source's keys by database. The replay is left at the offset where that was so.
   Result<std::map<Db, uint64_t>> CountSourceKeys();
+  // False if it cannot be asked.
+  bool SourceIsAtLeast(resp::Version version);
+  // For masters of the target that are new, or have lost them. The function commands that are still
+  // to be replayed can all be repeated.
+  Status CopyFunctions();
   // Reading a key that has expired makes the source delete it.
   Status Nudge(const KeyList& list);
 
@@ -48,7 +53,7 @@ class Repairer {
                  const std::vector<size_t>& keys);
   Status Write(Writes& writes, Db db, const std::string& key, const KeyState& state);
   [[nodiscard]] bool IsExpected(Db db, const std::string& key, const Mismatch& mismatch) const;
-  Status Reindex(Db db, const std::string& key, const KeyState& on_target);
+  Status Reindex(Db db, const std::string& key, const KeyState& truth, const KeyState& on_target);
 
   ShardState& shard_;
   Servers& target_;

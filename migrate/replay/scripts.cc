@@ -19,10 +19,13 @@ std::string Lowered(std::string_view text) {
 }
 
 bool MentionsTime(std::string_view body) {
-  // The last two: a command's name or options may come from the arguments.
-  static constexpr std::array<std::string_view, 10> kSigns = {
-      "expire", "setex", "ttl",    "restore", "'ex'",
-      "\"ex\"", "'px'",  "\"px\"", "unpack",  "call(argv"};
+  static constexpr std::string_view kSigns[] = {
+      // It sets or reads a deadline.
+      "expire", "setex", "ttl", "restore", "'ex'", "\"ex\"", "'px'", "\"px\"",
+      // It takes one to another name or database.
+      "rename", "move'", "move\"", "copy", "swapdb", "select",
+      // A command's name or options come from the arguments.
+      "unpack", "call(argv"};
   const std::string lowered = Lowered(body);
   return std::ranges::any_of(
       kSigns, [&](std::string_view sign) { return lowered.find(sign) != std::string::npos; });

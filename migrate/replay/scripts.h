@@ -11,7 +11,7 @@ class Scripts {
  public:
   struct Facts {
     bool is_new;
-    // It may set or read a TTL, and so give another result when it is run later.
+    // It may set, read or move a TTL, and so give another result when it is run later.
     bool uses_time;
   };
 

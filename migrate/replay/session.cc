@@ -140,14 +140,20 @@ Result<Checkpoint> Session::BeginLoad(const aof::View& view) {
 Result<Checkpoint> Session::Load(const Checkpoint& checkpoint) {
   SetPhase(Progress::Phase::kLoading);
   shard_.SetApplied(std::nullopt);
-  KF_TRY(shard_.shared.folder.Update(
-      [&](FolderRecord& record) { record.shards[shard_.index].has_written = true; }));
+  KF_TRY(shard_.shared.folder.Update([&](FolderRecord& record) {
+    record.shards[shard_.index].has_written = true;
+    record.shards[shard_.index].history.clear();
+  }));
   SnapshotLoader loader(shard_, *target_, abilities_, *applier_, writer_, translator_.scripts());
   const auto run = [&] {
     shard_.SetObstacle({});
-    KF_TRY(loop_.Sleep(Millis(0)));
-    KF_TRY(CheckSignals());
-    return GuardDeadlines();
+    const Throttle& throttle = shard_.shared.throttle;
+    do {
+      KF_TRY(loop_.Sleep(std::clamp(throttle.Delay(), Millis(0), kIdleLook)));
+      KF_TRY(CheckSignals());
+      KF_TRY(GuardDeadlines());
+    } while (throttle.Delay() > Millis(0));
+    return Status();
   };
   KF_TRY(loader.Load(checkpoint, {[&] { return guard_.HasWork() || loop_.stopping(); }, run}));
 

@@ -44,6 +44,7 @@ class Session {
   Status Follow(const Checkpoint& checkpoint);
   Status FollowOnce();
   Status Tend();
+  Status NoticeFailover();
   Status Repair();
   Result<aof::View> WaitForView(const std::function<bool(const aof::View&)>& wanted);
   Status CheckSignals();
@@ -61,6 +62,7 @@ class Session {
   Translator translator_;
   std::optional<Follower> follower_;
   std::optional<Repairer> repairer_;
+  std::string history_;
   SteadyTime next_tend_;
   SteadyTime next_repair_;
   bool finished_ = false;

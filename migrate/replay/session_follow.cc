@@ -45,7 +45,8 @@ Status Session::FollowOnce() {
   if (mailbox_.frozen()) {
     return loop_.WaitUntil([&] { return !mailbox_.frozen() || mailbox_.HasJob(); }, net::kForever);
   }
-  KF_ASSIGN(const bool advanced, follower_->Advance());
+  const Millis throttled = shard_.shared.throttle.Delay();
+  KF_ASSIGN(const bool advanced, throttled > Millis(0) ? Result(false) : follower_->Advance());
   if (!advanced) {
     KF_TRY(follower_->Drain());
     KF_TRY(target_->CheckIdle());
@@ -55,10 +56,14 @@ Status Session::FollowOnce() {
   if (!shard_.doubts.empty() && SteadyNow() >= next_repair_) KF_TRY(Repair());
   if (advanced) return {};
 
-  const Millis pause =
-      shard_.doubts.empty() ? kBetweenIdleTends : std::min(kBetweenIdleTends, Until(next_repair_));
+  Millis pause = kBetweenIdleTends;
+  if (!shard_.doubts.empty()) pause = std::min(pause, Until(next_repair_));
+  if (throttled > Millis(0)) pause = std::min(pause, throttled);
   const Status waited = loop_.WaitUntil(
-      [&] { return follower_->HasNews() || mailbox_.Raised(Mailbox::kTend) || mailbox_.HasJob(); },
+      [&] {
+        return (throttled <= Millis(0) && follower_->HasNews()) ||
+               mailbox_.Raised(Mailbox::kTend) || mailbox_.HasJob();
+      },
       pause);
   return waited.Is(Code::kTimeout) ? Status() : waited;
 }
@@ -67,6 +72,7 @@ Status Session::Tend() {
   const SteadyTime began = SteadyNow();
   next_tend_ = began + kBetweenTends;
   KF_TRY(CheckSignals());
+  KF_TRY(NoticeFailover());
   if (guard_.HasWork()) {
     KF_TRY(follower_->Drain());
     KF_TRY(GuardDeadlines());
@@ -82,6 +88,23 @@ Status Session::Tend() {
   if (shard_.doubts.empty()) shard_.SetObstacle({});
   shard_.progress.With([&](Progress& progress) { progress.tended = began; });
   shard_.shared.progress.Notify();
+  return {};
+}
+
+// Before 7.0 a replica is sent relative expiries, and so ends up with deadlines of its own.
+Status Session::NoticeFailover() {
+  const auto address = shard_.feed.address();
+  const std::string id = shard_.feed.store().view().replication_id;
+  if (!address || id.empty()) return {};
+  const std::string history = id + " " + address->ToString();
+  if (history == history_) return {};
+  if (const std::string old = shard_.record().history;
+      !old.empty() && old != history && !repairer_->SourceIsAtLeast({7, 0})) {
+    KF_TRY(shard_.Unsettle("the source has failed over to a server that timed its own deadlines"));
+  }
+  KF_TRY(shard_.shared.folder.Update(
+      [&](FolderRecord& record) { record.shards[shard_.index].history = history; }));
+  history_ = history;
   return {};
 }
 

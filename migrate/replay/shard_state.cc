@@ -8,6 +8,11 @@ namespace {
 
 constexpr uint64_t kSkipsLogged = 100;
 
+Holding HoldingOf(const config::Options& options) {
+  if (!options.target_proxy.empty()) return Holding::kNone;
+  return options.expiry == config::Expiry::kHold ? Holding::kAll : Holding::kNear;
+}
+
 }  // namespace
 
 ShardState::ShardState(Shared& common, size_t shard, link::Feed& source,
@@ -25,8 +30,8 @@ Result<std::unique_ptr<ShardState>> ShardState::Open(Shared& shared, size_t inde
                                                      link::Feed& feed) {
   io::FileSystem& files = shared.folder.files();
   const std::string dir = shared.folder.ShardDir(index) + "/journal";
-  KF_ASSIGN(auto deadlines, Deadlines::Open(files, dir, shared.target_clock,
-                                            shared.options.expiry == config::Expiry::kHold));
+  KF_ASSIGN(auto deadlines,
+            Deadlines::Open(files, dir, shared.target_clock, HoldingOf(shared.options)));
   KF_ASSIGN(auto doubts, Doubts::Load(files, dir + "/doubts"));
   KF_ASSIGN(auto names, KeyLog::Reopen(files, dir + "/owned"));
   return std::unique_ptr<ShardState>(new ShardState(shared, index, feed, std::move(deadlines),
@@ -61,7 +66,8 @@ Status ShardState::Skip(const std::string& what) {
 }
 
 Result<std::string> ShardState::ScratchName(Db db, std::string_view key, bool in_its_slot) {
-  const std::string scratch = ScratchNameFor(SlotOf(in_its_slot ? key : "0"), name_);
+  const std::string scratch =
+      ScratchNameFor(in_its_slot ? shared.selection.TargetSlot(key) : SlotOf("0"), name_);
   KF_TRY(shared.folder.Update([&](FolderRecord& record) {
     record.shards[index].scratch_db = shared.selection.Mapped(db);
     record.shards[index].scratch_key = scratch;

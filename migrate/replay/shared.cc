@@ -42,6 +42,8 @@ Result<std::unique_ptr<Servers>> Shared::ConnectSource(net::Loop& loop, size_t s
 
 Result<std::unique_ptr<Servers>> Shared::ConnectTarget(net::Loop& loop, NodeOptions node) const {
   node.role = "target";
+  node.key_prefix = selection.prefix();
+  if (!options.target_proxy.empty()) node.proxy = resp::ParseVersion(options.target_proxy);
   return Servers::Connect(loop, Seeds(*options.target, folder.Get(&FolderRecord::target)), node);
 }
 
@@ -61,9 +63,10 @@ Status Shared::CheckNoRival(Servers& target, const std::string& job) const {
 }
 
 bool Shared::OwnsTarget() const {
-  return !selection.filters_keys() && folder.Get([](const FolderRecord& record) {
-    return record.shards.size() == 1 && !record.target_shared;
-  });
+  return !selection.filters_keys() && options.target_proxy.empty() &&
+         folder.Get([](const FolderRecord& record) {
+           return record.shards.size() == 1 && !record.target_shared;
+         });
 }
 
 }  // namespace keyferry::migrate

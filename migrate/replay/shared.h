@@ -9,11 +9,17 @@
 #include "migrate/journal/folder.h"
 #include "migrate/journal/foreign_keys.h"
 #include "migrate/journal/unsettled.h"
+#include "migrate/replay/throttle.h"
 #include "migrate/routing/selection.h"
 #include "migrate/routing/servers.h"
 #include "proxy/net/loop.h"
 
 namespace keyferry::migrate {
+
+inline constexpr std::string_view kProxyWarning =
+    "the target is a proxy: transactions are not atomic, deadlines are not held, and lost, extra "
+    "or "
+    "earlier keys go unnoticed; run `keyferry verify` before the cutover";
 
 struct Shared {
   Shared(io::FileSystem& files, config::Options given);
@@ -34,6 +40,7 @@ struct Shared {
   const Selection selection;
   Folder folder;
   Unsettled unsettled{folder};
+  Throttle throttle{options.rate};
   TargetClock target_clock;
   std::unique_ptr<ForeignKeys> foreign_keys;  // Null if the target began empty.
   net::Notifier progress;                     // Of any shard, or of the watch on them.

@@ -5,8 +5,6 @@
 namespace keyferry::migrate {
 namespace {
 
-constexpr size_t kSmallStringBytes = 4 << 10;
-constexpr size_t kBytesPerMset = 16 << 10;
 constexpr uint64_t kBytesBetweenLooks = 64 << 10;
 constexpr Millis kBetweenCheckpoints = std::chrono::seconds(1);
 
@@ -29,17 +27,25 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
   const uint64_t resume_at = checkpoint.position;
   SteadyTime saved = SteadyNow();
   uint64_t next_look = 0;
+  Throttle& throttle = shard_.shared.throttle;
+  uint64_t paid_keys = 0;
+  uint64_t paid_position = 0;
   for (uint64_t keys = 0;;) {
     KF_ASSIGN(const rdb::Record* record, reader.Next().In("the snapshot"));
     const bool ended = record->type == rdb::Record::Type::kEnd;
-    if (ended || reader.position() >= next_look) {
+    const uint64_t unpaid_bytes = reader.position() - paid_position;
+    if (ended || reader.position() >= next_look ||
+        throttle.IsFull(keys - paid_keys, unpaid_bytes)) {
+      if (reader.position() > resume_at) throttle.Spend(keys - paid_keys, unpaid_bytes);
+      paid_keys = keys;
+      paid_position = reader.position();
       next_look = reader.position() + kBytesBetweenLooks;
       shard_.progress.With([&](Progress& progress) {
         progress.loaded_bytes = reader.position();
         progress.loaded_keys = keys;
       });
       const bool save = Since(saved) >= kBetweenCheckpoints && reader.position() > resume_at;
-      if (ended || save || chores.due()) {
+      if (ended || save || chores.due() || throttle.Delay() > Millis(0)) {
         KF_TRY(Flush());
         KF_TRY(chores.run());
       }
@@ -59,12 +65,12 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
 
 Status SnapshotLoader::LoadRecord(const rdb::Record& record, rdb::Value& value) {
   if (record.type == rdb::Record::Type::kKey) return LoadKey(record, value);
-  if (record.type == rdb::Record::Type::kAux && record.name == "lua") {
+  if (record.type == rdb::Record::Type::kAux && record.name == "lua" && !abilities_.proxy) {
     scripts_.Learn(record.text);
     return LoadEverywhere({"SCRIPT", "LOAD", record.text});
   }
   if (record.type != rdb::Record::Type::kFunction) return {};
-  if (abilities_.version < resp::Version{7, 0}) {
+  if (abilities_.version < resp::Version{7, 0} || abilities_.proxy) {
     return shard_.Skip(fmt::format("the source has the function library {}, which {} cannot hold",
                                    Quote(record.text.substr(0, record.text.find('\n'))),
                                    abilities_.product));
@@ -79,45 +85,25 @@ Status SnapshotLoader::LoadEverywhere(std::initializer_list<std::string_view> ar
 
 Status SnapshotLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
   const Selection& selection = shard_.shared.selection;
-  if (!selection.Includes(record.name)) return {};
+  if (!selection.Includes(record.name) || !selection.IncludesType(rdb::KindName(value.kind())))
+    return {};
   if (db_ != record.db) {
     const auto target_db = selection.TargetDb(record.db);
     if (!target_db) return {};
     KF_TRY(abilities_.CheckDb(record.db, *target_db));
-    EndStrings();
     KF_TRY(writes_.Use(record.db));
     db_ = record.db;
   }
   if (ForeignKeys* foreign = shard_.shared.foreign_keys.get()) {
     KF_TRY(foreign->Erase(selection.Mapped(record.db), record.name));
   }
-  if (value.kind() == rdb::Kind::kString && !record.deadline && !abilities_.cluster) {
-    KF_ASSIGN(const auto text, value.String(kSmallStringBytes));
-    if (text) {
-      resp::AppendBulk(strings_, record.name);
-      resp::AppendBulk(strings_, *text);
-      ++string_count_;
-      if (strings_.size() < kBytesPerMset) return {};
-      EndStrings();
-      return writes_.SendIfFull();
-    }
-  }
-  KF_TRY(writer_.Write(writes_, record.db, record.name, value, record.deadline));
+  KF_ASSIGN(const bool gathered,
+            record.deadline ? Result(false) : writes_.GatherString(record.name, value));
+  if (!gathered) KF_TRY(writer_.Write(writes_, record.db, record.name, value, record.deadline));
   return writes_.SendIfFull();
 }
 
-void SnapshotLoader::EndStrings() {
-  if (string_count_ == 0) return;
-  std::string& out = writes_.Open(db_.value_or(0), {});
-  resp::AppendHeader(out, '*', 1 + 2 * string_count_);
-  resp::AppendBulk(out, "MSET");
-  out += strings_;
-  strings_.clear();
-  string_count_ = 0;
-}
-
 Status SnapshotLoader::Flush() {
-  EndStrings();
   KF_TRY(writes_.Flush());
   return shard_.FlushJournal();
 }

@@ -13,7 +13,8 @@ namespace keyferry::migrate {
 class SnapshotLoader {
  public:
   struct Chores {
-    // Asked often. When it says so, `run` is called with nothing in flight.
+    // Asked often. When it says so, `run` is called with nothing in flight. It is called too
+    // when the rate limit has been reached, and waits that out.
     std::function<bool()> due;
     std::function<Status()> run;
   };
@@ -28,7 +29,6 @@ class SnapshotLoader {
   Status LoadRecord(const rdb::Record& record, rdb::Value& value);
   Status LoadKey(const rdb::Record& record, rdb::Value& value);
   Status LoadEverywhere(std::initializer_list<std::string_view> args);
-  void EndStrings();
   Status Flush();
 
   ShardState& shard_;
@@ -39,9 +39,6 @@ class SnapshotLoader {
   Scripts& scripts_;
   Writes writes_;
   std::optional<Db> db_;
-  // The arguments of an MSET that is being gathered.
-  std::string strings_;
-  int64_t string_count_ = 0;
 };
 
 }  // namespace keyferry::migrate

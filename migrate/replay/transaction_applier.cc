@@ -63,11 +63,17 @@ class TransactionApplier final : public Applier {
     KF_TRY(node_.Connect());
     bookmark_.AppendTo(batch, checkpoint.Encode());
     node_.ForgetDb();
-    if (in_flight_ == nullptr && batch.bytes().size() < kSmallBatchBytes) {
-      node_.stream().Send(small_.assign(kMulti).append(batch.bytes()).append(kExec));
+    std::string_view bytes = batch.bytes();
+    if (!node_.key_prefix().empty()) {
+      prefixed_.clear();
+      AppendPrefixed(prefixed_, node_.key_prefix(), bytes);
+      bytes = prefixed_;
+    }
+    if (in_flight_ == nullptr && bytes.size() < kSmallBatchBytes) {
+      node_.stream().Send(small_.assign(kMulti).append(bytes).append(kExec));
     } else {
       node_.stream().Send(kMulti);
-      node_.stream().Send(batch.bytes());
+      node_.stream().Send(bytes);
       KF_TRY(Drain(confirm));
       node_.stream().Send(kExec);
     }
@@ -91,9 +97,10 @@ class TransactionApplier final : public Applier {
       KF_TRY(ReadToken(stream, node_.timeout(), token));
       if (token.type == Type::kBulk || token.type == Type::kArray) {
         KF_TRY(SkipBody(stream, node_.timeout(), token));
-      } else if (token.type == Type::kError) {
-        if (batch.commands()[i].reach == Batch::Reach::kOurs) return Refused(batch, i, token.text);
-        batch.refusals.push_back({i, std::string(token.text)});
+      } else if (token.type == Type::kError && batch.commands()[i].reach == Batch::Reach::kOurs) {
+        return Refused(batch, i, token.text);
+      } else {
+        batch.NoteReply(i, token.type, token.number, token.text);
       }
     }
     return {};
@@ -130,6 +137,7 @@ class TransactionApplier final : public Applier {
   Bookmark bookmark_;
   Batch* in_flight_ = nullptr;
   std::string small_;
+  std::string prefixed_;
 };
 
 }  // namespace

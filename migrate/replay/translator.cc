@@ -44,7 +44,7 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
     return Error(Code::kFailed, "the source sent {} with too few arguments",
                  DescribeCommand(entry.raw));
   }
-  if (spec == nullptr || (keys_.empty() && !CanRun(*spec, entry))) {
+  if (spec == nullptr || (keys_.empty() && !IsScript(role) && !CanRun(*spec, entry))) {
     const bool left_out =
         role == Role::kPublish ||
         (!keys_.empty() && !(selection_.TargetDb(entry.db) && selection_.Includes(keys_[0])));
@@ -58,6 +58,7 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
     KF_TRY(TranslateKeyed(*spec, entry, batch));
     return none;
   }
+  if (target_.proxy && (role == Role::kPublish || role == Role::kScript)) return none;
   if (role == Role::kScript && entry.args.size() == 3) scripts_.Learn(entry.args[2]);
   ++batch.carried;
   return TranslateKeyless(shard_, target_, role, entry, batch);
@@ -65,8 +66,27 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
 
 bool Translator::CanRun(const resp::CommandSpec& spec, const aof::Entry& entry) const {
   const auto fits = [&](std::string_view arg) { return arg.size() <= target_.max_bulk_bytes; };
-  return spec.since <= target_.version &&
-         (fits(entry.raw) || std::ranges::all_of(entry.args, fits));
+  if (spec.since > target_.version || !(fits(entry.raw) || std::ranges::all_of(entry.args, fits)))
+    return false;
+  if (!target_.proxy && !selection_.filters_keys()) return true;
+  // These reach keys that a prefix cannot find, or bring a type that is not known beforehand.
+  const bool opaque =
+      IsScript(spec.role) || spec.role == Role::kSort ||
+      (spec.name.empty() && (keys_.size() != 1 || keys_[0].data() != entry.args[1].data()));
+  if (opaque && !selection_.prefix().empty()) return false;
+  if (selection_.filters_types() &&
+      (opaque || spec.role == Role::kRestore || spec.role == Role::kRestoreAsking)) {
+    return false;
+  }
+  if (!target_.proxy) return true;
+  // A flush is made by name, and the rest of the keyless commands go nowhere.
+  return keys_.empty() ? !IsScript(spec.role) && spec.role != Role::kFunction && !spec.name.empty()
+                       : !opaque && !spec.name.empty() && spec.since <= resp::Version{4, 0};
+}
+
+bool Translator::KeysGoTogether() const {
+  if (!target_.cluster || keys_.size() == 1) return true;
+  return !target_.proxy && selection_.InOneSlot(keys_);
 }
 
 Result<bool> Translator::Admit(Db db, std::string_view key, Batch& batch) {
@@ -95,6 +115,11 @@ Status Translator::TranslateKeyed(const resp::CommandSpec& spec, const aof::Entr
     ++batch.filtered;
     return {};
   }
+  const std::string_view type = selection_.filters_types() ? resp::TypeWrittenBy(spec) : "";
+  if (!type.empty() && !selection_.IncludesType(type)) {
+    LeaveOutByType(spec, entry, batch);
+    return {};
+  }
   ++batch.carried;
   if (!CanRun(spec, entry)) {
     for (size_t i = 0; i < keys_.size(); ++i) {
@@ -112,19 +137,37 @@ Status Translator::TranslateKeyed(const resp::CommandSpec& spec, const aof::Entr
     KF_TRY(shard_.shared.unsettled.Add(SlotSet().set(Index(SlotOf(keys_[0]))),
                                        "slots have moved on the source"));
   }
-  return expiry_.Translate(spec.role, entry, keys_[0], batch);
+  KF_TRY(expiry_.Translate(spec.role, entry, keys_[0], batch));
+  // Before 3.2, PERSIST revives an expired key, which the snapshot has left out.
+  if (spec.name == "persist") batch.ExpectChange();
+  return {};
+}
+
+void Translator::LeaveOutByType(const resp::CommandSpec& spec, const aof::Entry& entry,
+                                Batch& batch) {
+  ++batch.filtered;
+  if (spec.role != Role::kSet && spec.role != Role::kSetMany) return;
+  // The string takes the place of a key that may have been carried.
+  for (size_t i = 0; i < keys_.size(); ++i) {
+    if (admitted_[i]) resp::AppendCommand(batch.Open(entry.db, keys_[i]), {"UNLINK", keys_[i]});
+  }
 }
 
 // DEL, MSET and their kin: whole if they can be, else a key at a time.
 void Translator::TranslateEach(const resp::CommandSpec& spec, const aof::Entry& entry,
                                Batch& batch) {
   const bool deletes = spec.role == Role::kDelete;
-  const bool whole = std::ranges::find(admitted_, false) == admitted_.end() &&
-                     (!target_.cluster || InOneSlot(keys_));
-  if (whole) {
+  const bool whole = std::ranges::find(admitted_, false) == admitted_.end() && KeysGoTogether() &&
+                     (deletes || !target_.proxy);
+  if (whole && spec.name == "msetnx") {
+    // It succeeded on the source, and must not depend on a key that is in doubt on the target.
+    args_.assign(entry.args.begin(), entry.args.end());
+    args_[0] = "MSET";
+    resp::AppendCommand(batch.Open(entry.db, keys_[0]), args_);
+  } else if (whole) {
     batch.Open(entry.db, keys_[0]) += entry.raw;
-    return;
   }
+  if (whole) return;
   for (size_t i = 0; i < keys_.size(); ++i) {
     if (!admitted_[i]) continue;
     if (deletes) {
@@ -157,7 +200,7 @@ Status Translator::TranslateLinked(const resp::CommandSpec& spec, const aof::Ent
 
   const bool runs = carried == keys_.size() && CanRun(spec, entry) &&
                     (keys_.empty() ? !target_.cluster && selection_.whole()
-                                   : !target_.cluster || InOneSlot(keys_));
+                                   : KeysGoTogether() && !selection_.filters_types());
   const bool by_pattern = spec.role == Role::kSort && ReadsByPattern(entry.args);
   if (runs && !(by_pattern && target_.cluster)) AppendLinked(spec, entry, destination, batch);
   const bool doubtful = !runs || uses_time || by_pattern;
@@ -196,7 +239,7 @@ bool Translator::ScriptUsesTime(Role role, const aof::Entry& entry, Batch& batch
   if (role == Role::kEvalSha) return scripts_.UsesTime(entry.args[1]);
   const Scripts::Facts facts = scripts_.Learn(entry.args[1]);
   // Later calls come by hash, and may be for any node.
-  if (facts.is_new) {
+  if (facts.is_new && !target_.proxy) {
     resp::AppendCommand(batch.OpenKeyless(Batch::Reach::kEveryNode),
                         {"SCRIPT", "LOAD", entry.args[1]});
   }

@@ -25,11 +25,14 @@ class Translator {
  private:
   Status TranslateKeyed(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
   Status TranslateLinked(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
+  void LeaveOutByType(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
   void TranslateEach(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
   void AppendLinked(const resp::CommandSpec& spec, const aof::Entry& entry, Db destination,
                     Batch& batch);
   bool ScriptUsesTime(resp::Role role, const aof::Entry& entry, Batch& batch);
   [[nodiscard]] bool CanRun(const resp::CommandSpec& spec, const aof::Entry& entry) const;
+  // Whether the target takes the command's keys in one command.
+  [[nodiscard]] bool KeysGoTogether() const;
   // Whether the key is carried; if so, also notes whether the target had it before us.
   Result<bool> Admit(Db db, std::string_view key, Batch& batch);
 

@@ -38,7 +38,7 @@ Status Servers::Dispatch(Requests& requests) {
       used.push_back(&node);
     }
     if (item.asking) resp::AppendCommand(node.outbox(), {"ASKING"});
-    node.outbox() += requests.request(i);
+    AppendPrefixed(node.outbox(), options_.key_prefix, requests.request(i));
     item.stage = Requests::Stage::kSent;
   }
   for (Node* node : used) {
@@ -156,7 +156,16 @@ Status Servers::Run(Requests& requests) {
 }
 
 Result<net::Reply> Servers::Call(Db db, std::string_view key, resp::Args args) {
-  Node* node = owners_[topology_.cluster ? Index(SlotOf(key)) : 0];
+  std::string plain;
+  std::string prefixed;
+  resp::CommandScanner scanner;
+  if (!options_.key_prefix.empty()) {
+    resp::AppendCommand(plain, args);
+    AppendPrefixed(prefixed, options_.key_prefix, plain);
+    scanner.Next(prefixed);
+    args = scanner.args();
+  }
+  Node* node = owners_[topology_.cluster ? Index(Route(key)) : 0];
   for (int hop = 0;; ++hop) {
     KF_TRY(node->Select(db));
     KF_ASSIGN(net::Reply reply, node->Send(args));
@@ -170,7 +179,7 @@ Result<net::Reply> Servers::Call(Db db, std::string_view key, resp::Args args) {
     if (IsAsk(reply.text)) {
       KF_TRY(node->Call({"ASKING"}));
     } else {
-      owners_[Index(SlotOf(key))] = node;
+      owners_[Index(Route(key))] = node;
     }
   }
 }

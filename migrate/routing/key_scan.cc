@@ -50,8 +50,10 @@ Status ScanDb(Node& node, Db db, const KeyListVisitor& visit) {
     KeyList list{db};
     list.keys.reserve(keys.number());
     ReplyRef key = keys.First();
-    for (int64_t i = 0; i < keys.number(); ++i, key = key.Next())
-      list.keys.emplace_back(key.text());
+    for (int64_t i = 0; i < keys.number(); ++i, key = key.Next()) {
+      if (auto name = key.text(); StripPrefix(node.key_prefix(), name))
+        list.keys.emplace_back(name);
+    }
     if (!list.keys.empty()) KF_TRY(visit(list));
   } while (cursor != "0");
   return {};
@@ -69,7 +71,9 @@ Result<KeyList> RandomKeys(Node& node, Db db, size_t count) {
     if (!read.ok()) return node.Fail(read.status());
     const ReplyRef key(replies, *read);
     if (key.is_error()) return node.Fail(net::ServerError(key.text()).In("RANDOMKEY"));
-    if (key.type() == ReplyRef::Type::kBulk) keys.emplace(key.text());
+    auto name = key.text();
+    if (key.type() == ReplyRef::Type::kBulk && StripPrefix(node.key_prefix(), name))
+      keys.emplace(name);
   }
   return KeyList{db, {keys.begin(), keys.end()}};
 }
@@ -159,10 +163,6 @@ Result<std::vector<std::string>> FilterByExistence(Servers& servers, const KeyLi
     if ((requests.reply(i).number() > 0) == existing) chosen.push_back(list.keys[i]);
   }
   return chosen;
-}
-
-std::string_view DeleteCommand(resp::Version server) {
-  return server >= resp::Version{4, 0} ? "UNLINK" : "DEL";
 }
 
 }  // namespace keyferry::migrate

@@ -34,7 +34,4 @@ Result<std::map<Db, uint64_t>> CountKeys(Servers& servers);
 Result<std::vector<std::string>> FilterByExistence(Servers& servers, const KeyList& list,
                                                    bool existing);
 
-// UNLINK, or DEL before 4.0.
-std::string_view DeleteCommand(resp::Version server);
-
 }  // namespace keyferry::migrate

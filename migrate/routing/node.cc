@@ -9,6 +9,16 @@
 
 namespace keyferry::migrate {
 
+namespace {
+
+bool IsForServerItself(std::string_view command) {
+  static constexpr std::array<std::string_view, 8> kNames = {
+      "CLIENT", "COMMAND", "CONFIG", "FLUSHALL", "FUNCTION", "MODULE", "SCRIPT", "SELECT"};
+  return std::ranges::count(kNames, command) > 0;
+}
+
+}  // namespace
+
 Node::Node(net::Loop& loop, config::Address address, NodeOptions options)
     : loop_(loop), address_(std::move(address)), options_(std::move(options)) {}
 
@@ -23,7 +33,7 @@ Status Node::Connect() {
   db_ = 0;
   // Outside a cluster this is refused, and not needed.
   if (options_.read_from_replica) KF_TRY(Send(std::array<std::string_view, 1>{"READONLY"}));
-  const Status fenced = options_.writer.empty() ? Status() : Fence();
+  const Status fenced = options_.writer.empty() || options_.proxy ? Status() : Fence();
   if (fenced.ok()) return {};
   if (!connected() || fenced.temporary()) {
     client_.reset();
@@ -65,6 +75,9 @@ Status Node::Fail(const Status& error) {
 
 Result<net::Reply> Node::Send(resp::Args args) {
   KF_TRY(Connect());
+  if (options_.proxy && IsForServerItself(args[0])) {
+    return net::Reply{.type = net::Reply::Type::kError, .text = "ERR not through a proxy"};
+  }
   client_->Queue(args);
   auto reply = client_->Read();
   if (!reply.ok()) return Fail(reply.status());
@@ -78,11 +91,16 @@ Result<net::Reply> Node::Call(resp::Args args) {
 }
 
 Result<resp::Info> Node::Info(std::string_view section) {
+  if (options_.proxy) {
+    KF_TRY(Call({"PING"}));
+    return resp::Info();
+  }
   KF_ASSIGN(const net::Reply reply, section.empty() ? Call({"INFO"}) : Call({"INFO", section}));
   return resp::Info(reply.text);
 }
 
 Result<WallTime> Node::Time() {
+  if (options_.proxy) return WallNow();
   KF_ASSIGN(const net::Reply reply, Call({"TIME"}));
   const auto time = ParseTime(reply[0].text, reply[1].text);
   if (!time) return Error(Code::kFailed, "{}: its answer to TIME is not a time", name());
@@ -106,6 +124,13 @@ std::vector<std::string> WritersOf(Node& node) {
     if (field.starts_with(mark)) writers.emplace_back(field.substr(mark.size()));
   }
   return writers;
+}
+
+std::string_view FieldOf(const net::Reply& entry, std::string_view name) {
+  for (size_t i = 0; i < entry.elements.size(); i += 2) {
+    if (entry[i].text == name) return entry[i + 1].text;
+  }
+  return {};
 }
 
 std::optional<WallTime> ParseTime(std::string_view seconds, std::string_view microseconds) {

@@ -21,6 +21,10 @@ struct NodeOptions {
   // still buffered from an earlier connection cannot land after ours.
   std::string writer;
   bool read_from_replica = false;
+  std::string key_prefix;
+  // For a proxy, the version of the servers behind it. It takes only commands on one key, and hangs
+  // up on any other: so its INFO is taken to be empty, and its clock to be ours.
+  std::optional<resp::Version> proxy;
 };
 
 // Errors name the server. After any but an error reply, the next call connects again.
@@ -54,6 +58,7 @@ class Node {
   [[nodiscard]] Millis timeout() const { return options_.timeout; }
   void set_timeout(Millis timeout);
   [[nodiscard]] const config::Address& address() const { return address_; }
+  [[nodiscard]] const std::string& key_prefix() const { return options_.key_prefix; }
   [[nodiscard]] std::string name() const { return options_.role + " " + address_.ToString(); }
 
   // Bytes gathered for the next write.
@@ -73,6 +78,9 @@ class Node {
 
 // The names, less the prefix, of the migrations' connections. None where CLIENT LIST is forbidden.
 std::vector<std::string> WritersOf(Node& node);
+
+// Of an array in which names and values alternate; empty if absent.
+std::string_view FieldOf(const net::Reply& entry, std::string_view name);
 
 // From the two parts of a TIME reply.
 std::optional<WallTime> ParseTime(std::string_view seconds, std::string_view microseconds);

@@ -1,6 +1,7 @@
 #include "migrate/routing/selection.h"
 
 #include <algorithm>
+#include <array>
 
 #include "proxy/base/text.h"
 
@@ -68,7 +69,9 @@ Selection::Selection(config::SelectionOptions options)
     : options_(std::move(options)),
       slots_(SlotsOf(options_)),
       filters_keys_(!options_.include_keys.empty() || !options_.exclude_keys.empty() ||
-                    !slots_.all()) {
+                    shares_target() || filters_types()) {
+  std::ranges::sort(options_.include_types);
+  std::ranges::sort(options_.exclude_types);
   std::ranges::sort(options_.include_keys);
   std::ranges::sort(options_.exclude_keys);
   std::ranges::sort(options_.exclude_dbs);
@@ -97,6 +100,22 @@ bool Selection::whole() const {
   return !filters_keys_ && options_.exclude_dbs.empty() && options_.db_map.empty();
 }
 
+bool Selection::IncludesType(std::string_view type) const {
+  if (!filters_types()) return true;
+  static constexpr std::array<std::string_view, 6> kBuiltIn = {"string", "list", "set",
+                                                               "zset",   "hash", "stream"};
+  if (std::ranges::count(kBuiltIn, type) == 0) type = "module";
+  return (options_.include_types.empty() || std::ranges::count(options_.include_types, type) > 0) &&
+         std::ranges::count(options_.exclude_types, type) == 0;
+}
+
+bool Selection::InOneSlot(std::span<const std::string_view> keys) const {
+  return keys.size() < 2 || std::ranges::all_of(keys.subspan(1), [&, slot = TargetSlot(keys[0])](
+                                                                     std::string_view key) {
+           return TargetSlot(key) == slot;
+         });
+}
+
 bool Selection::Passes(std::string_view key) const {
   const auto matches = [&](const std::string& glob) { return MatchesGlob(glob, key); };
   return (options_.slots.empty() || slots_[Index(SlotOf(key))]) &&
@@ -114,6 +133,9 @@ std::string Selection::DescribeKeyFilters() const {
   std::string text;
   for (const auto& glob : options_.include_keys) text += " --include-key " + Printable(glob);
   for (const auto& glob : options_.exclude_keys) text += " --exclude-key " + Printable(glob);
+  for (const auto& type : options_.include_types) text += " --include-type " + type;
+  for (const auto& type : options_.exclude_types) text += " --exclude-type " + type;
+  if (!prefix().empty()) text += " --key-prefix " + Printable(prefix());
   if (!slots_.all()) text += " --slots " + FormatSlots(slots_);
   return text.empty() ? "no key filters" : text.substr(1);
 }

@@ -3,18 +3,16 @@
 
 #include <map>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "config/options.h"
-#include "migrate/routing/slot.h"
+#include "migrate/routing/prefix.h"
 #include "proxy/base/units.h"
 
 namespace keyferry::migrate {
-
-// Keys and function libraries of keyferry's own start with this.
-inline constexpr std::string_view kOwnPrefix = "__keyferry__";
 
 // By the rules of KEYS.
 bool MatchesGlob(std::string_view pattern, std::string_view text);
@@ -31,6 +29,17 @@ class Selection {
   [[nodiscard]] std::vector<Db> SourceDbs(Db target) const;
 
   [[nodiscard]] bool Includes(std::string_view key) const { return !filters_keys_ || Passes(key); }
+  // By the name that TYPE gives; any that is not built in counts as "module".
+  [[nodiscard]] bool IncludesType(std::string_view type) const;
+  [[nodiscard]] bool filters_types() const {
+    return !options_.include_types.empty() || !options_.exclude_types.empty();
+  }
+  [[nodiscard]] const std::string& prefix() const { return options_.key_prefix; }
+  [[nodiscard]] Slot TargetSlot(std::string_view key) const { return SlotOf(prefix(), key); }
+  [[nodiscard]] bool InOneSlot(std::span<const std::string_view> keys) const;
+  // Whether the target may hold other migrations' keys, which are then none of our business.
+  [[nodiscard]] bool shares_target() const { return !slots_.all() || !prefix().empty(); }
+  // Whether the two sides' key counts need not agree.
   [[nodiscard]] bool filters_keys() const { return filters_keys_; }
   // Everything is carried, each database to its own number.
   [[nodiscard]] bool whole() const;

@@ -37,12 +37,13 @@ Status Servers::Discover(Reach reach) {
   } else if (!node.connected() || info.status().temporary()) {
     return info.status();
   }
-  version_ = info_.version();
+  version_ = options_.proxy.value_or(info_.version());
   cluster_ = info_.Text("cluster_enabled") == "1";
   if (cluster_ && reach == Reach::kDeployment) {
     topology_.cluster = true;
     return Refresh(false);
   }
+  cluster_ |= proxy();
   if (!options_.writer.empty()) node.ForbidReconnect();
   Adopt({.shards = {{.master = seed_, .slots = AllSlots()}}});
   return {};

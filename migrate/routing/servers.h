@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "migrate/routing/node.h"
+#include "migrate/routing/prefix.h"
 #include "migrate/routing/requests.h"
 #include "migrate/routing/topology.h"
 
@@ -29,6 +30,8 @@ class Servers {
 
   // Whether a command's keys must share a slot.
   [[nodiscard]] bool cluster() const { return cluster_; }
+  // One that is also counts as a cluster.
+  [[nodiscard]] bool proxy() const { return options_.proxy.has_value(); }
   // As first reached; empty if the server does not allow INFO.
   [[nodiscard]] const resp::Info& info() const { return info_; }
   [[nodiscard]] resp::Version version() const { return version_; }
@@ -39,7 +42,9 @@ class Servers {
   Node& AnyMaster();
   // "target 10.0.0.1:6379", by the server that was reached first.
   [[nodiscard]] std::string name() const { return options_.role + " " + seed_.ToString(); }
-  [[nodiscard]] Slot Route(std::string_view key) const { return cluster_ ? SlotOf(key) : Slot{}; }
+  [[nodiscard]] Slot Route(std::string_view key) const {
+    return cluster_ ? SlotOf(options_.key_prefix, key) : Slot{};
+  }
   net::Loop& loop() { return loop_; }
 
   // Learns the layout again. A thorough look asks every master, and so sees slots on the move.

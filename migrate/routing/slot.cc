@@ -1,6 +1,5 @@
 #include "migrate/routing/slot.h"
 
-#include <algorithm>
 #include <array>
 
 #include "proxy/base/text.h"
@@ -33,13 +32,6 @@ Slot SlotOf(std::string_view key) {
     crc = static_cast<uint16_t>(crc << 8) ^ kCrcTable[(crc >> 8) ^ static_cast<uint8_t>(c)];
   }
   return static_cast<Slot>(crc % kSlots);
-}
-
-bool InOneSlot(std::span<const std::string_view> keys) {
-  return keys.size() < 2 ||
-         std::ranges::all_of(keys.subspan(1), [slot = SlotOf(keys[0])](std::string_view key) {
-           return SlotOf(key) == slot;
-         });
 }
 
 std::string TagFor(Slot slot) {

@@ -4,7 +4,6 @@
 #include <bitset>
 #include <cstdint>
 #include <optional>
-#include <span>
 #include <string>
 #include <string_view>
 
@@ -19,7 +18,6 @@ constexpr size_t Index(Slot slot) { return static_cast<size_t>(slot); }
 inline SlotSet AllSlots() { return SlotSet().set(); }
 
 Slot SlotOf(std::string_view key);
-bool InOneSlot(std::span<const std::string_view> keys);
 // Text that, between braces, puts a key in `slot`.
 std::string TagFor(Slot slot);
 

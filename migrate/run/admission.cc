@@ -3,7 +3,7 @@
 #include "migrate/cutover/cutover.h"
 #include "migrate/run/first_contact.h"
 #include "migrate/run/resumption.h"
-#include "proxy/base/text.h"
+#include "proxy/base/log.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -56,6 +56,7 @@ Status Admit(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches) 
   if (fresh) KF_TRY(MakeFirstContact(loop, shared, shards, watches));
   if (!fresh) KF_TRY(Resume(loop, shared, record));
   if (!shared.options.target) return {};
+  if (!shared.options.target_proxy.empty()) log::Warn("{}", kProxyWarning);
   return shared.folder.Update([&](FolderRecord& changed) {
     changed.stage = Stage::kRunning;
     changed.boot_id = BootId();

@@ -94,6 +94,13 @@ Status RecordSources(net::Loop& loop, Shared& shared, Shards& shards) {
   std::vector<Topology> topologies;
   for (size_t i = 0; i < shared.sources.size(); ++i) {
     KF_ASSIGN(const auto source, shared.ConnectSource(loop, i));
+    if (shared.options.from_replicas && source->cluster() &&
+        source->version() < resp::Version{7, 0}) {
+      return Error(Code::kUsage,
+                   "--from-replicas needs Redis 7.0 or later: the replicas of {} have other "
+                   "deadlines than their masters",
+                   source->info().product());
+    }
     topologies.push_back(source->topology());
   }
   KF_TRY(shared.folder.Update([&](FolderRecord& record) {
@@ -155,7 +162,7 @@ Status CheckFit(Sides& sides, const Abilities& abilities) {
 
 Result<uint64_t> CountExistingKeys(const Shared& shared, Servers& target) {
   KF_ASSIGN(const auto counts, CountKeys(target));
-  if (shared.selection.slots().all()) return Total(counts);
+  if (!shared.selection.shares_target()) return Total(counts);
   uint64_t count = 0;
   KF_TRY(ScanShare(shared, target, [&](KeyList& list) {
     count += list.keys.size();
@@ -176,7 +183,7 @@ Result<bool> SettleExistingKeys(const Shared& shared, Servers& target) {
         target.name(), count);
   }
   log::Info("deleting the {} keys of {}", count, target.name());
-  if (shared.selection.slots().all()) {
+  if (!shared.selection.shares_target()) {
     KF_TRY(target.CallEverywhere(std::array<std::string_view, 2>{"FLUSHALL", "ASYNC"}));
     return false;
   }

@@ -54,8 +54,8 @@ struct ShardReport {
 struct LastVerify {
   WallTime finished;
   bool equal = false;
-  bool complete = false;  // Not one of the quicker modes.
-  uint64_t differences = 0;
+  bool complete = false;     // Not one of the quicker modes.
+  uint64_t differences = 0;  // That it did not repair.
 };
 
 struct Report {
@@ -68,7 +68,9 @@ struct Report {
   std::optional<Millis> lag;
   std::optional<uint64_t> source_keys;
   std::optional<uint64_t> target_keys;
-  std::optional<uint64_t> target_evictions;  // Since the migration began.
+  std::optional<uint64_t> target_evictions;      // Since the migration began.
+  std::optional<uint64_t> max_bytes_per_second;  // Empty for no limit.
+  std::optional<uint64_t> max_commands_per_second;
   std::optional<LastVerify> last_verify;
   std::vector<ShardReport> shards;
 };

@@ -7,6 +7,7 @@ namespace {
 
 using FeedPhase = link::FeedStatus::Phase;
 
+constexpr Millis kCountsGoodFor = std::chrono::seconds(10);
 constexpr double kWeightOfNewSample = 0.4;
 // An idle replay looks after its deadlines more often than this.
 constexpr Millis kTendSlack{500};
@@ -128,8 +129,14 @@ void Reporter::AddTargetFacts(Report& report) const {
   const TargetFacts target = watches_.target_facts.Get();
   const AuditFacts audit = watches_.audit_facts.Get();
   if (target.clock_skew) report.target_evictions = shared_.folder.Get(&FolderRecord::evictions);
-  if (audit.keys) report.target_keys = audit.keys->target;
-  if (audit.keys && !shared_.selection.filters_keys()) report.source_keys = audit.keys->source;
+  if (audit.keys && Since(audit.counted) < kCountsGoodFor) {
+    if (shared_.options.target_proxy.empty()) report.target_keys = audit.keys->target;
+    if (!shared_.selection.filters_keys()) report.source_keys = audit.keys->source;
+  }
+  const config::RateOptions limits = shared_.throttle.limits();
+  report.max_bytes_per_second = limits.bytes_per_second;
+  report.max_commands_per_second = limits.commands_per_second;
+  if (!shared_.options.target_proxy.empty()) report.warnings.emplace_back(kProxyWarning);
   if (!target.eviction_warning.empty()) report.warnings.push_back(target.eviction_warning);
   if (audit.surplus > 0) {
     report.warnings.push_back(

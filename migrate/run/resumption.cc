@@ -50,6 +50,7 @@ bool IsSameSource(Servers& source, size_t index, const FolderRecord& record, con
 }
 
 Result<bool> IsSameTarget(Servers& target, const Shared& shared, const FolderRecord& record) {
+  if (target.proxy()) return false;
   for (Node* master : target.masters()) {
     const auto info = master->Info("");
     if (info.ok() && record.target_masters.contains(IdentityOf(*info))) return true;
@@ -71,6 +72,13 @@ Result<bool> IsSameTarget(Servers& target, const Shared& shared, const FolderRec
 }  // namespace
 
 Status CheckSameJob(const Shared& shared) {
+  if (!shared.options.target_proxy.empty() &&
+      (shared.options.existing != config::Existing::kReplace ||
+       shared.options.expiry != config::Expiry::kAuto)) {
+    return Error(Code::kUsage,
+                 "a proxy cannot list its keys, so --target-proxy needs --existing replace and "
+                 "--expiry auto");
+  }
   const FolderRecord record = shared.folder.record();
   if (!record.shards.empty() && record.sources.size() != shared.sources.size()) {
     return Mismatch(shared, fmt::format("is for {} sources", record.sources.size()));

@@ -136,12 +136,12 @@ Result<Findings> Sidecar::Verify(net::Loop& loop, const config::VerifyOptions& o
   const uint64_t evictions = folder.Get(&FolderRecord::evictions);
   KF_ASSIGN(const Findings findings,
             RunVerify(loop, parts_->shared, &parts_->shards, options, observer));
-  const uint64_t differences =
-      findings.missing + findings.extra + findings.value + findings.ttl + findings.unsettled;
+  const uint64_t differences = findings.missing + findings.extra + findings.value + findings.ttl +
+                               findings.unsettled - findings.repaired;
   const bool complete = options.mode == config::VerifyMode::kFull;
-  parts_->last_verify.Set(LastVerify{WallNow(), findings.equal, complete, differences});
+  parts_->last_verify.Set(LastVerify{WallNow(), differences == 0, complete, differences});
   if (findings.repaired > 0) KF_TRY(parts_->watches.CatchUp(loop, SteadyNow() + kVerifyPatience));
-  if (complete && differences == findings.repaired) {
+  if (complete && differences == 0) {
     KF_TRY(folder.Update(
         [&](FolderRecord& record) { record.evictions_mended |= record.evictions == evictions; }));
   }
@@ -167,6 +167,12 @@ Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOp
 Status Sidecar::Rewrite(net::Loop& loop) {
   KF_TRY(parts_->AwaitStart(loop, SteadyNow() + kVerifyPatience));
   for (Shard* shard : parts_->shards.active()) KF_TRY(shard->feed->Rewrite(loop));
+  return {};
+}
+
+Status Sidecar::Limit(const config::RateOptions& rate) {
+  KF_TRY(parts_->NeedTarget("limit"));
+  parts_->shared.throttle.Change(rate);
   return {};
 }
 

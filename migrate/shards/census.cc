@@ -41,7 +41,8 @@ Status Standstill::HoldDue(Session& session) { return session.GuardDeadlines(); 
 
 Result<Census> Standstill::Count(Shared& shared, Servers& target, Millis patience,
                                  const Job& then) {
-  Census census{.comparable = !shared.selection.filters_keys() && !shared.options.skip_unsupported};
+  Census census{.comparable = !shared.selection.filters_keys() &&
+                              !shared.options.skip_unsupported && !target.proxy()};
   std::optional<SteadyTime> first_guarded;
   KF_TRY(ForEach(patience, [&](Session& session) -> Status {
     KF_ASSIGN(const auto counts, session.repairer().CountSourceKeys());

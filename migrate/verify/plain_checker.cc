@@ -34,7 +34,8 @@ class PlainChecker final : public Checker {
     for (const KeyList& portion : portions.small) {
       KF_TRY(ReadBoth(
           source, portion, [&](size_t i, const KeyState& ours, const KeyState& theirs) -> Status {
-            KF_ASSIGN(auto mismatch, Compare(ours, theirs, options_.ttl_tolerance));
+            KF_ASSIGN(auto mismatch,
+                      Compare(ours, theirs, ToleranceFor(sides_.target(), options_.ttl_tolerance)));
             if (!mismatch) return {};
             KF_ASSIGN(const KeyDigest digest, DigestOf(ours, ours.time));
             suspects_.push_back({source, db, portion.keys[i], false, digest, std::move(mismatch)});
@@ -134,7 +135,8 @@ class PlainChecker final : public Checker {
   void Judge(Suspect& suspect, const KeyDigest& ours, const KeyDigest& theirs, WallTime now) const {
     suspect.changed |= ours != suspect.on_source;
     suspect.on_source = ours;
-    suspect.mismatch = Compare(ours, theirs, now, options_.ttl_tolerance);
+    suspect.mismatch =
+        Compare(ours, theirs, now, ToleranceFor(sides_.target(), options_.ttl_tolerance));
   }
 
   Sides& sides_;

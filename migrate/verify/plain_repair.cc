@@ -26,7 +26,9 @@ Status PlainRepair::Copy(size_t source, Db db, const std::string& key) {
   RealDeadlines deadlines;
   KeyWriter writer(
       *abilities_, deadlines,
-      [](Db, std::string_view name) { return Result(ScratchNameFor(SlotOf(name), "verify")); },
+      [&](Db, std::string_view name) {
+        return Result(ScratchNameFor(target.Route(name), "verify"));
+      },
       [](const std::string& what) { return Status(Code::kFailed, what); });
   KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
   KF_TRY(writer.Write(writes, db, key, dump.payload->value(), state.deadline));

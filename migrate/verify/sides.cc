@@ -9,6 +9,19 @@ namespace {
 
 constexpr size_t kClashesNamed = 5;
 
+Status DropExcludedTypes(Servers& servers, const Selection& selection, KeyList& list) {
+  Requests types(list.db);
+  for (const std::string& key : list.keys) types.Add(servers.Route(key), {"TYPE", key});
+  KF_TRY(servers.Run(types));
+  std::vector<std::string> kept;
+  for (size_t i = 0; i < types.size(); ++i) {
+    const std::string_view type = types.reply(i).text();
+    if (type != "none" && selection.IncludesType(type)) kept.push_back(std::move(list.keys[i]));
+  }
+  list.keys = std::move(kept);
+  return {};
+}
+
 }  // namespace
 
 Result<Sides> Sides::Connect(net::Loop& loop, const Shared& shared) {
@@ -26,12 +39,15 @@ Status Sides::Walk(Servers& servers, const WalkLimits& limits, const KeyListVisi
     std::erase_if(list.keys, [&](const std::string& key) {
       return !selection_->Includes(key) || (!every_slot && !limits.slots[Index(SlotOf(key))]);
     });
+    if (selection_->filters_types()) KF_TRY(DropExcludedTypes(servers, *selection_, list));
     return list.keys.empty() ? Status() : visit(list);
   };
   if (limits.sample) return SampleKeys(servers, *limits.sample, select);
   std::vector<Node*> masters;
   for (size_t i = 0; i < servers.masters().size(); ++i) {
-    if ((servers.topology().shards[i].slots & limits.slots & selection_->slots()).any()) {
+    // A prefix moves keys to other slots.
+    if (!servers.masters()[i]->key_prefix().empty() ||
+        (servers.topology().shards[i].slots & limits.slots & selection_->slots()).any()) {
       masters.push_back(servers.masters()[i]);
     }
   }

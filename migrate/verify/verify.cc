@@ -32,6 +32,12 @@ class Verifier {
     total_ = census.total().source + census.total().target;
     if (options_.mode != config::VerifyMode::kCounts) KF_TRY(CompareKeys());
     KF_ASSIGN(census, CountSelected());
+    if (sides_.target().proxy()) {
+      findings_.not_compared +=
+          "a proxy cannot list or count its keys, so extra ones were not looked for, and deadlines "
+          "were compared to within a second";
+      census = {};
+    }
     findings_.databases = census.databases;
     if (options_.mode != config::VerifyMode::kFull && findings_.repaired == 0) {
       findings_.missing = std::max(findings_.missing, census.missing());

@@ -55,6 +55,7 @@ Status Audit::Poll() {
   }
   AuditFacts facts = facts_.Get();
   facts.keys = census.total();
+  facts.counted = SteadyNow();
   if (census.comparable) {
     const bool was_short = !facts.shortfall.empty();
     facts.surplus = census.surplus();

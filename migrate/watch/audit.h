@@ -12,6 +12,7 @@ namespace keyferry::migrate {
 
 struct AuditFacts {
   std::optional<KeyCounts> keys;
+  SteadyTime counted;
   uint64_t surplus = 0;
   std::string shortfall;  // What is wrong; empty if nothing is known to be.
 };

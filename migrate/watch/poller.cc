@@ -28,7 +28,9 @@ Status Poller::Fresh(net::Loop& loop, SteadyTime give_up) {
   const SteadyTime now = SteadyNow();
   asked_ = true;
   on_ask_.Notify();
-  KF_TRY(loop.WaitUntil([&] { return last_.Get().began >= now; }, Until(give_up)));
+  const Status waited = loop.WaitUntil([&] { return last_.Get().began >= now; }, Until(give_up));
+  if (waited.Is(Code::kTimeout)) return Error(Code::kTimeout, "a server has not answered in time");
+  KF_TRY(waited);
   return last();
 }
 

@@ -8,7 +8,7 @@
 namespace keyferry::migrate {
 namespace {
 
-constexpr Millis kPatience = std::chrono::seconds(2);
+constexpr Millis kSourceTimeout = std::chrono::seconds(2);
 
 // The records as they are after `layouts`. Gives each layout's place among them.
 std::vector<size_t> Apply(std::vector<ShardRecord>& records, size_t source,
@@ -91,7 +91,7 @@ Status SourceWatch::FollowSentinel(size_t source) {
 Status SourceWatch::PollCluster(size_t source) {
   std::unique_ptr<Servers>& cluster = clusters_[source];
   if (!cluster) {
-    KF_ASSIGN(cluster, shared_.ConnectSource(loop_, source, kPatience));
+    KF_ASSIGN(cluster, shared_.ConnectSource(loop_, source, kSourceTimeout));
   }
   if (!cluster->cluster()) return Error(Code::kRetry, "{} is no longer a cluster", cluster->name());
   KF_TRY(cluster->CheckIdle());

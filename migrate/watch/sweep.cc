@@ -3,6 +3,7 @@
 #include <map>
 #include <set>
 
+#include "migrate/replay/session.h"
 #include "migrate/shards/barrier.h"
 #include "migrate/verify/checker.h"
 
@@ -66,6 +67,13 @@ Status Sweep(net::Loop& loop, Shared& shared, Shards& shards, const SlotSet& slo
   const SteadyTime give_up = SteadyNow() + kCatchUpPatience;
   KF_TRY(ReachSource(loop, shared, shards, Upstream::kSource, give_up));
   KF_TRY(SettleDoubts(loop, shared, shards, give_up));
+  std::set<size_t> sources;
+  for (Shard* shard : shards.active()) {
+    if (!sources.insert(shard->source).second) continue;
+    KF_TRY(shard->replayer->mailbox().Run(loop, kCatchUpPatience, [](Session& session) {
+      return session.repairer().CopyFunctions();
+    }));
+  }
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
   const auto checker = MakeExactChecker(loop, sides, shards, Purpose::kSweep,
                                         [](Db, const std::string&, const Mismatch&, bool) {});

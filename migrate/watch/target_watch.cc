@@ -11,7 +11,7 @@
 namespace keyferry::migrate {
 namespace {
 
-constexpr Millis kPatience = std::chrono::seconds(2);
+constexpr Millis kTargetTimeout = std::chrono::seconds(2);
 // A flush of ours is counted before it is sent. One that stays missing this long never ran, or
 // the server's statistics were reset.
 constexpr Millis kFlushPatience = std::chrono::seconds(15);
@@ -62,7 +62,7 @@ Status TargetWatch::Connect() {
     }
   }
   if (!target_) {
-    KF_ASSIGN(target_, shared_.ConnectTarget(loop_, {.timeout = kPatience}));
+    KF_ASSIGN(target_, shared_.ConnectTarget(loop_, {.timeout = kTargetTimeout}));
   }
   KF_TRY(target_->CheckIdle());
   return target_->Refresh(true);
@@ -152,6 +152,10 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
     flushed |= FlushedByOthers(identity, known->second.flushes, now.flushes);
   }
 
+  if (!shared_.selection.prefix().empty()) {
+    // The target's slots are then not the keys' own.
+    for (SlotSet* slots : {&replaced, &moved}) *slots = slots->any() ? AllSlots() : SlotSet();
+  }
   const SlotSet& share = shared_.selection.slots();
   KF_TRY(shared_.unsettled.Add(replaced & share, "the target has restarted or failed over"));
   KF_TRY(shared_.unsettled.Add(moved & share, "slots have moved on the target"));

@@ -15,8 +15,8 @@ using Phase = FeedStatus::Phase;
 constexpr Millis kCheckInterval{250};
 constexpr Millis kPollInterval{10};
 // Each attempt costs the source a fork.
-constexpr Millis kFirstPause = std::chrono::seconds(2);
-constexpr Millis kLongestPause = std::chrono::minutes(10);
+constexpr Millis kFirstRetryPause = std::chrono::seconds(2);
+constexpr Millis kLongestRetryPause = std::chrono::minutes(10);
 constexpr Millis kSpaceWait = std::chrono::seconds(1);
 
 }  // namespace
@@ -43,7 +43,7 @@ Status Rewriter::Request(net::Loop& loop) {
 }
 
 void Rewriter::Run(net::Loop& loop) {
-  Backoff backoff(kFirstPause, kLongestPause);
+  Backoff backoff(kFirstRetryPause, kLongestRetryPause);
   SteadyTime not_before;
   const auto due = [&] {
     const bool wanted = SteadyNow() >= not_before && aof::Rewrite::Wanted(shared_.store) &&

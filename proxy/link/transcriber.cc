@@ -9,8 +9,6 @@
 namespace keyferry::link {
 namespace {
 
-using Form = resp::CommandScanner::Form;
-
 constexpr size_t kKeptBytes = 1 << 20;
 constexpr size_t kMaxTokenBytes = 64;
 constexpr size_t kMaxOpenMarkers = 1024;
@@ -68,7 +66,7 @@ Status Transcriber::TakeCommand() {
     return {};
   }
   // Redis 2.6 sends these two inline, which an AOF does not allow.
-  const bool is_array = scanner_.form() == Form::kArray;
+  const bool is_array = scanner_.form() == resp::CommandScanner::Form::kArray;
   if (!is_array && !EqualsIgnoreCase(args[0], "select") && !EqualsIgnoreCase(args[0], "ping")) {
     return Error(Code::kDamaged, "{} is not a command", Quote(scanner_.raw()));
   }

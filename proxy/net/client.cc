@@ -12,7 +12,7 @@ namespace {
 
 constexpr size_t kMaxErrorBytes = 400;
 constexpr size_t kMaxGreetingBytes = 64 << 10;
-constexpr size_t kKeptOutputBytes = 1 << 20;
+constexpr size_t kKeptRequestBytes = 1 << 20;
 
 bool Contains(std::string_view text, std::string_view part) {
   return text.find(part) != std::string_view::npos;
@@ -27,7 +27,9 @@ bool PassesWithTime(std::string_view error) {
   if (error.starts_with(kAborted)) error.remove_prefix(kAborted.size());
   const std::string_view code = error.substr(0, error.find(' '));
   return std::find(kCodes.begin(), kCodes.end(), code) != kCodes.end() ||
-         error.starts_with("ERR max number of clients");
+         error.starts_with("ERR max number of clients") ||
+         // From a proxy whose server is away.
+         error.starts_with("ERR Connection ") || error.starts_with("ERR Broken pipe");
 }
 
 // An error with which a server turns away every command of this connection.
@@ -147,7 +149,7 @@ Result<Reply> Client::Read() {
   State& state = *state_;
   if (state.failure.ok()) state.stream->Send(state.output);
   state.output.clear();
-  if (state.output.capacity() > kKeptOutputBytes) state.output.shrink_to_fit();
+  if (state.output.capacity() > kKeptRequestBytes) state.output.shrink_to_fit();
   KF_TRY(state.failure);
   Result<Reply> reply = state.reader.Read(*state.stream, state.timeout);
   state.failure = reply.status();

@@ -19,17 +19,6 @@ constexpr int kKeepAliveIdleSeconds = 30;
 constexpr int kKeepAliveIntervalSeconds = 10;
 constexpr int kKeepAliveProbes = 3;
 
-// What libuv may still touch after the Stream has gone.
-struct Pipe {
-  union {
-    uv_stream_t stream;
-    uv_tcp_t tcp;
-    uv_pipe_t local;
-  };
-  uv_write_t request;
-  std::string in_flight;
-};
-
 void TuneTcp(int fd) {
   const auto set = [fd](int level, int name, int value) {
     setsockopt(fd, level, name, &value, sizeof(value));
@@ -46,6 +35,17 @@ uv_buf_t BufferOf(std::string_view bytes) {
 }
 
 }  // namespace
+
+// What libuv may still touch after the Stream has gone.
+struct Pipe {
+  union {
+    uv_stream_t stream;
+    uv_tcp_t tcp;
+    uv_pipe_t local;
+  };
+  uv_write_t request;
+  std::string in_flight;
+};
 
 struct Stream::State {
   explicit State(Loop& owner) : loop(owner) {}

@@ -17,6 +17,12 @@ constexpr CommandSpec kCommands[] = {
     {"replconf", 1, 0, 0, 1, kChatter},
     {"select", 1, 0, 0, 1, kChatter},
     {"cluster", 1, 0, 0, 1, kChatter},
+    // Never in a stream, but keyferry sends them, and a key prefix has to find their keys.
+    {"time", 1, 0, 0, 1, kChatter},
+    {"info", 1, 0, 0, 1, kChatter},
+    {"exists", 2, 1, -1},
+    {"memory", 3, 2, 2},
+    {"xinfo", 3, 2, 2},
     {"multi", 1, 0, 0, 1, kMulti},
     {"exec", 1, 0, 0, 1, kExec},
     {"publish", 3, 0, 0, 1, kPublish},
@@ -162,6 +168,18 @@ void FindKeys(const CommandSpec& spec, Args args, std::vector<std::string_view>&
     for (int64_t i = 1; i <= count; ++i) keys.push_back(args[spec.count_at + i]);
   }
   if (spec.store_from > 0) FindStoreKeys(spec, args, keys);
+}
+
+std::string_view TypeWrittenBy(const CommandSpec& spec) {
+  const std::string_view name = spec.name;
+  if (spec.role == kSet || spec.role == kSetMany) return "string";
+  if (name.starts_with('h')) return "hash";
+  if (spec.role != kWrite || name == "persist") return {};
+  if (name.empty()) return "module";
+  if (name.starts_with('x')) return "stream";
+  if (name.starts_with('z') || name.starts_with("geo")) return "zset";
+  if (name.starts_with('l') || name.starts_with('r')) return "list";
+  return name.starts_with('s') && !name.starts_with("set") ? "set" : "string";
 }
 
 void GuessKeys(Args args, std::vector<std::string_view>& keys) {

@@ -57,6 +57,9 @@ const CommandSpec* FindCommand(std::string_view name);
 // Replaces `keys` with the command's. Safe on any arguments.
 void FindKeys(const CommandSpec& spec, Args args, std::vector<std::string_view>& keys);
 
+// As TYPE says it; "module" for a command that is not in the table, and empty for one of any type.
+std::string_view TypeWrittenBy(const CommandSpec& spec);
+
 // As FindKeys, by name. A command that is not in the table is taken to start with its key.
 void GuessKeys(Args args, std::vector<std::string_view>& keys);
 

@@ -30,8 +30,10 @@ std::string_view Info::Item(std::string_view name, std::string_view item) const 
   return {};
 }
 
-Version Info::version() const {
-  const auto parts = Split(Text("redis_version"), '.');
+Version Info::version() const { return ParseVersion(Text("redis_version")); }
+
+Version ParseVersion(std::string_view text) {
+  const auto parts = Split(text, '.');
   const auto part = [&](size_t i) {
     return i < parts.size() ? ParseInt<int>(parts[i]).value_or(0) : 0;
   };

@@ -20,6 +20,9 @@ struct Version {
   auto operator<=>(const Version&) const = default;
 };
 
+// "7.0.15"; a part that is absent or no number counts as 0.
+Version ParseVersion(std::string_view text);
+
 class Info {
  public:
   Info() = default;

@@ -20,7 +20,7 @@ using resp::Args;
 constexpr Millis kLoginTimeout = 10s;
 constexpr Millis kPauseAfterWrongPassword = 100ms;
 constexpr Millis kReplyTimeout = 60s;
-constexpr size_t kMaxUnsentBytes = 64 << 10;
+constexpr size_t kMaxUnsentReplyBytes = 64 << 10;
 constexpr size_t kMaxHostBytes = 255;
 // Just under the ten seconds at which Sentinel asks for INFO while nothing is happening.
 constexpr Millis kSentinelInfoPeriod = 9s;
@@ -60,7 +60,7 @@ class Session {
         const std::vector<std::string> words(scanner.args().begin(), scanner.args().end());
         stream_.Consume(scanner.raw().size());
         if (!words.empty()) Execute(std::vector<std::string_view>(words.begin(), words.end()));
-        KF_TRY(stream_.Drain(kMaxUnsentBytes, kReplyTimeout));
+        KF_TRY(stream_.Drain(kMaxUnsentReplyBytes, kReplyTimeout));
       } else if (scan == resp::Scan::kMalformed || input.size() == kMaxRequestBytes) {
         Fail("ERR Protocol error: " + (scan == resp::Scan::kMalformed
                                            ? scanner.error().message()

@@ -19,7 +19,7 @@ packages() {
       servers) echo redis-server python3 python3-redis python3-hiredis ;;
       test)
         echo doctest-dev python3-pytest python3-pytest-xdist faketime openssl redis-sentinel \
-          prometheus prometheus-redis-exporter chromium
+          prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch
         ;;
       bench) echo openssl ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;

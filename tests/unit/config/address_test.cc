@@ -6,7 +6,7 @@
 namespace keyferry::config {
 namespace {
 
-Address Good(std::string_view text) {
+Address GoodAddress(std::string_view text) {
   const Parsed<Address> address = ParseAddress(text);
   REQUIRE_MESSAGE(address.ok(), address.problem().text);
   return *address;
@@ -24,20 +24,20 @@ TEST_CASE("every form of address is read") {
       {"unix://me:se@cret@/run/redis@1.sock", "unix:///run/redis@1.sock"},
       {"redis+sentinel://:secret@a,[::1]:26380/main", "redis+sentinel://a:26379,[::1]:26380/main"},
   };
-  for (const auto& [text, shown] : forms) CHECK(Good(text).ToString() == shown);
-  CHECK(Good("rediss://host").tls.enabled);
-  CHECK(Good("rediss://host").tls.verify);
-  CHECK(Good("rediss+sentinel://host/main").tls.enabled);
-  CHECK_FALSE(Good("redis://host").tls.enabled);
+  for (const auto& [text, shown] : forms) CHECK(GoodAddress(text).ToString() == shown);
+  CHECK(GoodAddress("rediss://host").tls.enabled);
+  CHECK(GoodAddress("rediss://host").tls.verify);
+  CHECK(GoodAddress("rediss+sentinel://host/main").tls.enabled);
+  CHECK_FALSE(GoodAddress("redis://host").tls.enabled);
 }
 
 TEST_CASE("a login is split at its first colon and its last @") {
-  CHECK(Good("redis://me:p@ss:/#?@host:1").login.user == "me");
-  CHECK(Good("redis://me:p@ss:/#?@host:1").login.password == "p@ss:/#?");
-  CHECK(Good("redis://m%3Ae:a+b%25@host").login.user == "m:e");
-  CHECK(Good("redis://m%3Ae:a+b%25@host").login.password == "a+b%");
-  CHECK(Good("redis://alone@host").login.password == "alone");
-  CHECK(Good("unix://me:se@cret@/run/redis@1.sock").login.password == "se@cret");
+  CHECK(GoodAddress("redis://me:p@ss:/#?@host:1").login.user == "me");
+  CHECK(GoodAddress("redis://me:p@ss:/#?@host:1").login.password == "p@ss:/#?");
+  CHECK(GoodAddress("redis://m%3Ae:a+b%25@host").login.user == "m:e");
+  CHECK(GoodAddress("redis://m%3Ae:a+b%25@host").login.password == "a+b%");
+  CHECK(GoodAddress("redis://alone@host").login.password == "alone");
+  CHECK(GoodAddress("unix://me:se@cret@/run/redis@1.sock").login.password == "se@cret");
 }
 
 TEST_CASE("a percent-encoded password may hold any bytes") {
@@ -47,7 +47,7 @@ TEST_CASE("a percent-encoded password may hold any bytes") {
     password += static_cast<char>(byte);
     encoded += fmt::format("%{:02X}", byte);
   }
-  CHECK(Good("redis://:" + encoded + "@host:1").login.password == password);
+  CHECK(GoodAddress("redis://:" + encoded + "@host:1").login.password == password);
 }
 
 TEST_CASE("a wrong address names the cause") {

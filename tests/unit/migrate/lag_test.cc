@@ -10,7 +10,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr SteadyTime kStart{1h};
+constexpr SteadyTime kSurveyStart{1h};
 
 std::string Listing(std::string_view text) {
   const auto addresses = ParseAddressList(text);
@@ -45,20 +45,20 @@ TEST_CASE("a bad entry is located but not quoted") {
 
 TEST_CASE("a timeline measures what it saw, and only extends a steady rate") {
   Timeline timeline;
-  timeline.Record(kStart, Offset(10000));
-  timeline.Record(kStart + 100ms, Offset(10100));
-  CHECK(timeline.AgeOf(Offset(5000), kStart + 1s).basis == Basis::kAtLeast);
-  CHECK(timeline.AgeOf(Offset(5000), kStart + 1s).time == 1s);
-  for (int i = 2; i <= 10; ++i) timeline.Record(kStart + i * 100ms, Offset(10000 + i * 100));
-  CHECK(timeline.AgeOf(Offset(5000), kStart + 1s).basis == Basis::kEstimated);
-  CHECK(timeline.AgeOf(Offset(5000), kStart + 1s).time == 6s);
-  CHECK(timeline.AgeOf(Offset(10250), kStart + 1s).basis == Basis::kMeasured);
-  CHECK(timeline.AgeOf(Offset(10250), kStart + 1s).time == 700ms);
-  CHECK(timeline.AgeOf(Offset(11000), kStart + 1s).time == 0ms);
-  for (int i = 11; i <= 9000; ++i) timeline.Record(kStart + i * 100ms, Offset(10000 + i * 100));
-  CHECK(timeline.AgeOf(Offset(110000), kStart + 900s).time > 790s);
+  timeline.Record(kSurveyStart, Offset(10000));
+  timeline.Record(kSurveyStart + 100ms, Offset(10100));
+  CHECK(timeline.AgeOf(Offset(5000), kSurveyStart + 1s).basis == Basis::kAtLeast);
+  CHECK(timeline.AgeOf(Offset(5000), kSurveyStart + 1s).time == 1s);
+  for (int i = 2; i <= 10; ++i) timeline.Record(kSurveyStart + i * 100ms, Offset(10000 + i * 100));
+  CHECK(timeline.AgeOf(Offset(5000), kSurveyStart + 1s).basis == Basis::kEstimated);
+  CHECK(timeline.AgeOf(Offset(5000), kSurveyStart + 1s).time == 6s);
+  CHECK(timeline.AgeOf(Offset(10250), kSurveyStart + 1s).basis == Basis::kMeasured);
+  CHECK(timeline.AgeOf(Offset(10250), kSurveyStart + 1s).time == 700ms);
+  CHECK(timeline.AgeOf(Offset(11000), kSurveyStart + 1s).time == 0ms);
+  for (int i = 11; i <= 9000; ++i) timeline.Record(kSurveyStart + i * 100ms, Offset(10000 + i * 100));
+  CHECK(timeline.AgeOf(Offset(110000), kSurveyStart + 900s).time > 790s);
   timeline.Follow("another master");
-  CHECK(timeline.SeenBeyond(Offset(0), kStart + 900s) == 0ms);
+  CHECK(timeline.SeenBeyond(Offset(0), kSurveyStart + 900s) == 0ms);
 }
 
 TEST_CASE("links are paired with replicas by address, acknowledgement and age") {
@@ -83,7 +83,7 @@ ReplicaReport JudgeSilent(int64_t bytes_per_look, const std::optional<Link>& lin
   Evidence evidence;
   Timeline timeline;
   for (int64_t i = 0; i <= 20; ++i) {
-    const SteadyTime time = kStart + i * 100ms;
+    const SteadyTime time = kSurveyStart + i * 100ms;
     const Offset master(1'000'000 + i * bytes_per_look);
     timeline.Record(time, master);
     evidence.sightings.push_back({time, master, {{"r", 1}, "online", Offset(0), 38392, link}});
