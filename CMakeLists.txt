@@ -17,12 +17,26 @@ add_compile_options(-Wall -Wextra -Wshadow -Werror -Wno-missing-field-initialize
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 
+# Compiles each sub-folder of a target as one unit. Most of a small file's time, for the compiler
+# and for clang-tidy, goes on its headers. File-local names must therefore differ within a folder.
+option(KEYFERRY_UNITY "Compile each folder as one unit" ON)
+function(keyferry_group_by_folder name)
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ${KEYFERRY_UNITY} UNITY_BUILD_MODE GROUP)
+  get_target_property(sources ${name} SOURCES)
+  foreach(source ${sources})
+    get_filename_component(folder ${source} DIRECTORY)
+    get_filename_component(group ${folder} NAME)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+endfunction()
+
 # Makes the calling folder a library of every source in it. It sees only the
 # libraries named after it, so a dependency that runs the wrong way fails to link.
 function(keyferry_library name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
   list(FILTER sources EXCLUDE REGEX "/main\\.cc$")
   add_library(${name} STATIC ${sources})
+  keyferry_group_by_folder(${name})
   target_include_directories(${name} PUBLIC ${PROJECT_SOURCE_DIR})
   target_link_libraries(${name} PUBLIC ${ARGN})
 endfunction()

@@ -7,6 +7,7 @@ foreach(layer config proxy migrate cli)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS unit/${layer}/*.cc)
   if(sources)
     add_executable(${layer}_tests ${sources})
+    keyferry_group_by_folder(${layer}_tests)
     target_link_libraries(${layer}_tests PRIVATE doctest_main keyferry_${layer})
     target_compile_definitions(${layer}_tests PRIVATE KEYFERRY_SOURCE_DIR="${PROJECT_SOURCE_DIR}"
                                                       DOCTEST_CONFIG_SUPER_FAST_ASSERTS)
