@@ -46,6 +46,7 @@ def test_every_shard_is_copied_verified_and_cut_over(lab, cluster, target, load)
 
 
 def test_reading_from_replicas_spares_the_masters(lab, replicated, target, load):
+    lab.needs("source", 7, 0)
     with load(replicated).fill().running() as writes:
         sidecar = lab.synced(replicated, target, "--from-replicas")
         writes.wait_steps(500)
