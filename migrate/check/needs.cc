@@ -39,6 +39,7 @@ constexpr Need kReads[] = {
     {"PEXPIRETIME K", "+pexpiretime", kSometimes, {7, 0}},
     {"MEMORY USAGE K", "+memory|usage", kOptional, {4, 0}},
     {"STRLEN K", "+strlen"},
+    {"MGET K", "+mget", kOptional},
     {"GETRANGE K 0 0", "+getrange"},
     {"LLEN K", "+llen"},
     {"LRANGE K 0 0", "+lrange"},

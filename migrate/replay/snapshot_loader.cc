@@ -69,6 +69,11 @@ Status SnapshotLoader::LoadRecord(const rdb::Record& record, rdb::Value& value) 
     scripts_.Learn(record.text);
     return LoadEverywhere({"SCRIPT", "LOAD", record.text});
   }
+  if (record.type == rdb::Record::Type::kModuleAux) {
+    return shard_.Skip(fmt::format(
+        "the source has data of the module type {} outside any key, which no command can write",
+        Printable(record.name)));
+  }
   if (record.type != rdb::Record::Type::kFunction) return {};
   if (abilities_.version < resp::Version{7, 0} || abilities_.proxy) {
     return shard_.Skip(fmt::format("the source has the function library {}, which {} cannot hold",

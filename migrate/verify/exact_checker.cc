@@ -50,11 +50,22 @@ class ExactChecker final : public Checker {
   Status CheckOnce(size_t source, const KeyList& list) {
     KF_ASSIGN(auto parts, shards_.ByOwner(source, list));
     for (auto& [shard, keys] : parts) {
+      // A sweep has to see each key's deadline.
+      if (purpose_ != Purpose::kSweep) KF_TRY(Sift(*shard, keys));
       KF_ASSIGN(const Portions portions, Apportion(sides_.source(source), std::move(keys)));
       for (const KeyList& portion : portions.small) KF_TRY(AtOffset(*shard, portion, {}));
       for (const std::string& key : portions.large) KF_TRY(CheckLarge(*shard, list.db, key));
     }
     return {};
+  }
+
+  Status Sift(Shard& shard, KeyList& list) {
+    return StringSieve::Sift(
+        sides_.source(shard.source), sides_.target(), list, [&](KeyList& strings) {
+          return shard.replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) {
+            return session.repairer().DropSame(sieve_, strings);
+          });
+        });
   }
 
   Status AtOffset(Shard& shard, const KeyList& list, CheckPlan plan) {
@@ -115,6 +126,7 @@ class ExactChecker final : public Checker {
   Shards& shards_;
   Purpose purpose_;
   Found found_;
+  StringSieve sieve_;
 };
 
 }  // namespace

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <map>
 
+#include "migrate/keys/string_sieve.h"
 #include "migrate/verify/checker.h"
 #include "migrate/verify/plain_repair.h"
 #include "proxy/base/backoff.h"
@@ -30,6 +31,10 @@ class PlainChecker final : public Checker {
 
   Status Check(size_t source, KeyList list) override {
     const Db db = list.db;
+    KF_TRY(StringSieve::Sift(sides_.source(source), sides_.target(), list, [&](KeyList& strings) {
+      return sieve_.DropSame(sides_.source(source), sides_.target(), sides_.selection().Mapped(db),
+                             strings);
+    }));
     KF_ASSIGN(Portions portions, Apportion(sides_.source(source), std::move(list)));
     for (const KeyList& portion : portions.small) {
       KF_TRY(ReadBoth(
@@ -143,6 +148,7 @@ class PlainChecker final : public Checker {
   io::FileSystem& files_;
   const config::VerifyOptions& options_;
   Found found_;
+  StringSieve sieve_;
   std::vector<Suspect> suspects_;
   std::optional<PlainRepair> repair_;
 };

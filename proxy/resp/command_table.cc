@@ -21,6 +21,7 @@ constexpr CommandSpec kCommands[] = {
     {"time", 1, 0, 0, 1, kChatter},
     {"info", 1, 0, 0, 1, kChatter},
     {"exists", 2, 1, -1},
+    {"mget", 2, 1, -1},
     {"memory", 3, 2, 2},
     {"xinfo", 3, 2, 2},
     {"multi", 1, 0, 0, 1, kMulti},
