@@ -129,6 +129,9 @@ Parsed<Options> Finish(const Draft& draft) {
   if (Problem problem = FinishAddresses(draft, options)) return problem;
   if (Problem problem = FinishListen(draft.listen_password, options.listen)) return problem;
   if (Problem problem = FinishSelection(options.selection)) return problem;
+  if (options.link.mode == Mode::kScan && options.from_replicas) {
+    return Problem{"mode scan reads from masters, so it cannot go with from-replicas"};
+  }
   if (options.verify.repair && options.verify.mode == VerifyMode::kCounts) {
     return Problem{"counts-only looks at no key, so repair would have nothing to mend"};
   }

@@ -112,6 +112,18 @@ Problem SetTargetProxy(Draft& draft, Text text) {
   return SetText(draft.options.target_proxy, text);
 }
 
+Problem AddPsyncCommand(LinkOptions& link, Text text) {
+  const size_t equals = text.find('=');
+  if (equals == Text::npos || text.find(':') > equals)
+    return SetText(link.psync_command, Trim(text));
+  const Parsed<Address> server = ParseAddress(Trim(text.substr(0, equals)));
+  if (!server.ok()) return server.problem();
+  if ((*server).kind != Address::Kind::kTcp) return {"name the server as HOST:PORT"};
+  const auto [entry, added] = link.psync_commands.try_emplace((*server).tcp);
+  if (!added) return {entry->first.ToString() + " is given twice"};
+  return SetText(entry->second, Trim(text.substr(equals + 1)));
+}
+
 Problem SetVerifyMode(Draft& draft, VerifyMode mode) {
   if (draft.verify_mode_layer == draft.layer) return {"give counts-only or sample, not both"};
   draft.verify_mode_layer = draft.layer;
@@ -189,8 +201,13 @@ Rows GeneralRows() {
 
 Rows LinkRows() {
   return {
-      {"psync-command", kValue, "NAME", "PSYNC's name on a source that renamed it",
-       [](Draft& d, Text t) { return SetText(d.options.link.psync_command, Trim(t)); }},
+      {"mode", kValue, "MODE", "psync, or scan where the source forbids replication (psync)",
+       [](Draft& d, Text t) {
+         return ParseChoice<Mode>(t, {{"psync", Mode::kPsync}, {"scan", Mode::kScan}})
+             .Into(d.options.link.mode);
+       }},
+      {"psync-command", kList, "[HOST:PORT=]NAME", "PSYNC's name on a source that renamed it",
+       [](Draft& d, Text t) { return AddPsyncCommand(d.options.link, t); }},
       {"link-timeout", kValue, "TIME", "Reconnect to a source silent for this long (60s)",
        [](Draft& d, Text t) { return ParseTimeSpan(t).Into(d.options.link.timeout); }},
       {"from-replicas", kSwitch, "", "Read from the source's replicas, not its masters",

@@ -1,8 +1,10 @@
 #include "migrate/verify/verify.h"
 
 #include <array>
+#include <map>
 #include <unordered_set>
 
+#include "migrate/shards/barrier.h"
 #include "migrate/shards/census.h"
 #include "migrate/verify/checker.h"
 
@@ -13,6 +15,63 @@ namespace {
 constexpr size_t kRemembered = 250000;
 constexpr Millis kCensusPatience = std::chrono::seconds(5);
 constexpr int kCensusAttempts = 5;
+constexpr Millis kCatchUpPatience = std::chrono::seconds(30);
+
+// For --mode scan. Alone, the exact checker would blame a key that changes as it is read, and the
+// plain one a key that the replay is late with. So a key differs only if both say so.
+class ScanChecker final : public Checker {
+ public:
+  ScanChecker(net::Loop& loop, Shared& shared, Shards& shards, Sides& sides,
+              const config::VerifyOptions& options, Found found)
+      : loop_(loop), shared_(shared), shards_(shards), looking_(options), found_(std::move(found)) {
+    // Only the replay may write, or a repair could undo a newer value.
+    looking_.repair = false;
+    plain_ = MakePlainChecker(sides, shared.folder.files(), looking_,
+                              [this](Db db, const std::string& key, const Mismatch& how, bool) {
+                                suspects_[db].insert_or_assign(key, how);
+                              });
+    exact_ =
+        MakeExactChecker(loop, sides, shards, options.repair ? Purpose::kRepair : Purpose::kVerify,
+                         [this](Db db, const std::string& key, const Mismatch&, bool repaired) {
+                           found_(db, key, suspects_.at(db).at(key), repaired);
+                         });
+  }
+
+  Status Check(size_t source, KeyList list) override {
+    if (source != source_) KF_TRY(Finish());
+    source_ = source;
+    KF_TRY(plain_->Check(source, std::move(list)));
+    return Confirm();
+  }
+
+  Status Finish() override {
+    KF_TRY(plain_->Finish());
+    return Confirm();
+  }
+
+ private:
+  Status Confirm() {
+    if (suspects_.empty()) return {};
+    KF_TRY(ReachSource(loop_, shared_, shards_, Upstream::kSource, SteadyNow() + kCatchUpPatience));
+    for (const auto& [db, mismatches] : suspects_) {
+      KeyList list{db};
+      for (const auto& [key, mismatch] : mismatches) list.keys.push_back(key);
+      KF_TRY(exact_->Check(source_, std::move(list)));
+    }
+    suspects_.clear();
+    return {};
+  }
+
+  net::Loop& loop_;
+  Shared& shared_;
+  Shards& shards_;
+  config::VerifyOptions looking_;
+  Found found_;
+  size_t source_ = 0;
+  std::map<Db, std::map<std::string, Mismatch>> suspects_;
+  std::unique_ptr<Checker> plain_;
+  std::unique_ptr<Checker> exact_;
+};
 
 class Verifier {
  public:
@@ -26,7 +85,7 @@ class Verifier {
         observer_(observer) {}
 
   Result<Findings> Run() {
-    findings_.exact = shards_ != nullptr;
+    findings_.exact = shards_ != nullptr && !Scans();
     if (options_.repair && shards_ == nullptr) KF_TRY(RefuseIfMigrating());
     KF_ASSIGN(Census census, CountRoughly());
     total_ = census.total().source + census.total().target;
@@ -39,7 +98,12 @@ class Verifier {
       census = {};
     }
     findings_.databases = census.databases;
-    if (options_.mode != config::VerifyMode::kFull && findings_.repaired == 0) {
+    if (Scans() && !counted_at_once_) {
+      // Such counts prove nothing, which matters only where they are all there is.
+      if (options_.mode == config::VerifyMode::kCounts) {
+        findings_.unsettled = census.missing() + census.surplus();
+      }
+    } else if (options_.mode != config::VerifyMode::kFull && findings_.repaired == 0) {
       findings_.missing = std::max(findings_.missing, census.missing());
       findings_.extra = std::max(findings_.extra, census.surplus());
     }
@@ -54,6 +118,19 @@ class Verifier {
   }
 
  private:
+  [[nodiscard]] bool Scans() const {
+    return shards_ != nullptr && shared_.options.link.mode == config::Mode::kScan;
+  }
+
+  std::unique_ptr<Checker> MakeChecker(const Checker::Found& found) {
+    if (shards_ == nullptr)
+      return MakePlainChecker(sides_, shared_.folder.files(), options_, found);
+    if (Scans())
+      return std::make_unique<ScanChecker>(loop_, shared_, *shards_, sides_, options_, found);
+    return MakeExactChecker(loop_, sides_, *shards_,
+                            options_.repair ? Purpose::kRepair : Purpose::kVerify, found);
+  }
+
   // A replay that is behind would apply its writes again on top of the repair.
   Status RefuseIfMigrating() {
     if (WritersOf(sides_.target().AnyMaster()).empty()) return {};
@@ -68,11 +145,7 @@ class Verifier {
                               bool repaired) {
       Record({db, key, mismatch.kind, mismatch.detail, repaired}, mismatch.drift);
     };
-    const auto checker =
-        shards_ != nullptr
-            ? MakeExactChecker(loop_, sides_, *shards_,
-                               options_.repair ? Purpose::kRepair : Purpose::kVerify, found)
-            : MakePlainChecker(sides_, shared_.folder.files(), options_, found);
+    const auto checker = MakeChecker(found);
     WalkLimits limits;
     if (options_.mode == config::VerifyMode::kSample) {
       limits.sample = options_.sample_keys;
@@ -158,7 +231,8 @@ class Verifier {
     }
     for (int attempt = 0; shards_ != nullptr && attempt < kCensusAttempts; ++attempt) {
       auto exact = Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
-      if (exact.ok() && exact->comparable) return exact;
+      counted_at_once_ = exact.ok() && exact->comparable;
+      if (counted_at_once_) return exact;
       KF_TRY(loop_.Sleep(Millis(50)));
     }
     // The two sides are not counted at the same moment, so a difference may be a passing one.
@@ -176,6 +250,7 @@ class Verifier {
   const config::VerifyOptions& options_;
   const VerifyObserver& observer_;
   Findings findings_;
+  bool counted_at_once_ = false;
   std::unordered_set<size_t> reported_;
   const SteadyTime started_ = SteadyNow();
   uint64_t done_ = 0;

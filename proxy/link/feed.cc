@@ -9,6 +9,7 @@
 #include "proxy/link/rewriter.h"
 #include "proxy/link/watch.h"
 #include "proxy/net/client.h"
+#include "proxy/scan/scanner.h"
 
 namespace keyferry::link {
 namespace {
@@ -30,7 +31,22 @@ struct Feed::Parts {
   Parts(FeedOptions feed_options, std::unique_ptr<aof::Store> opened)
       : options(std::move(feed_options)),
         store(std::move(opened)),
-        gauge(RecoveredLineage(*store), store->Marks()) {}
+        gauge(RecoveredLineage(*store), store->Marks()) {
+    if (options.link.mode == config::Mode::kScan) scanner.emplace(shared);
+  }
+
+  void Restart() {
+    if (link) link->Restart();
+    if (scanner) scanner->Restart();
+  }
+
+  [[nodiscard]] std::optional<Offset> SourceOffset(const aof::View& view) const {
+    if (!scanner) return Gauged(view) ? gauge.SourceOffset() : std::nullopt;
+    const auto end = scanner->end();
+    const bool known =
+        end && end->epoch == view.epoch && Since(board.link_heard) < kSilenceNamedAfter;
+    return known ? std::optional(end->offset) : std::nullopt;
+  }
 
   // The gauge's figures are of the epoch that it last heard of, which may have ended.
   [[nodiscard]] bool Gauged(const aof::View& view) const {
@@ -41,6 +57,7 @@ struct Feed::Parts {
   Status Suspicion(const Board::Facts& facts, const aof::View& view) const {
     if (!facts.address) return {};
     const Millis link_silence = Since(board.link_heard);
+    if (scanner) return link_silence > kSilenceNamedAfter ? Silence(link_silence) : Status();
     const Millis silence = std::min(link_silence, Since(board.watch_heard));
     if (silence > kSilenceNamedAfter) return Silence(silence);
     if (facts.phase == Phase::kStreaming && link_silence > kSilenceNamedAfter &&
@@ -62,6 +79,7 @@ struct Feed::Parts {
   // Set once, by Start. Each may call on those above it, so they end in the opposite order.
   std::optional<Watch> watch;
   std::optional<Link> link;
+  std::optional<scan::Scanner> scanner;  // In the place of those two, and from the first.
   std::optional<Rewriter> rewriter;
   std::atomic<bool> started = false;
 };
@@ -82,9 +100,13 @@ void Feed::Start() {
   if (parts.started) return;
   parts.board.link_heard = SteadyNow();
   parts.board.watch_heard = SteadyNow();
-  Link& link = parts.link.emplace(parts.shared, parts.watch.emplace(parts.shared));
-  parts.rewriter.emplace(parts.shared, [&parts, &link](Epoch epoch) {
-    if (parts.store->writer().End(epoch)) link.Restart();
+  if (parts.scanner) {
+    parts.scanner->Start();
+  } else {
+    parts.link.emplace(parts.shared, parts.watch.emplace(parts.shared));
+  }
+  parts.rewriter.emplace(parts.shared, [&parts](Epoch epoch) {
+    if (parts.store->writer().End(epoch)) parts.Restart();
   });
   parts.started = true;
 }
@@ -107,7 +129,7 @@ FeedStatus Feed::status() const {
   if (facts.phase == Phase::kStreaming && view.base == aof::BaseState::kReceiving) {
     status.phase = Phase::kSnapshot;
   }
-  if (const auto offset = parts.gauge.SourceOffset(); offset && parts.Gauged(view)) {
+  if (const auto offset = parts.SourceOffset(view)) {
     status.source_offset = std::max(*offset, view.received);
   }
   const Status stored = parts.store->obstacle();
@@ -122,10 +144,15 @@ FeedStatus Feed::status() const {
 std::optional<config::Address> Feed::address() const { return parts_->board.Read().address; }
 
 std::optional<Millis> Feed::AgeOf(Offset offset) const {
+  if (parts_->scanner) {
+    return parts_->SourceOffset(parts_->store->view()) ? parts_->scanner->AgeOf(offset)
+                                                       : std::nullopt;
+  }
   return parts_->Gauged(parts_->store->view()) ? parts_->gauge.AgeOf(offset) : std::nullopt;
 }
 
 Result<StreamPoint> Feed::ReadSourceOffset(net::Loop& loop, Millis timeout) {
+  if (parts_->scanner) return parts_->scanner->ReadSourceOffset(loop, timeout);
   const auto unreachable = [](const Status& why) {
     return why.Is(Code::kStopped) ? why
                                   : why.In("cannot read the source's offset").As(Code::kRetry);
@@ -145,6 +172,7 @@ Result<StreamPoint> Feed::ReadSourceOffset(net::Loop& loop, Millis timeout) {
 }
 
 OffsetProbe Feed::NewProbe() {
+  if (parts_->scanner) return parts_->scanner->NewProbe();
   if (parts_->gauge.lineage().offsets == Lineage::Offsets::kNone) {
     return {{"PUBLISH", std::string(kMarkerChannel), parts_->gauge.NewToken()}};
   }
@@ -154,6 +182,7 @@ OffsetProbe Feed::NewProbe() {
 
 Result<StreamPoint> Feed::Resolve(net::Loop& loop, const OffsetProbe& probe,
                                   std::string_view reply) {
+  if (parts_->scanner) return parts_->scanner->Resolve(loop, probe);
   Gauge& gauge = parts_->gauge;
   std::optional<StreamPoint> point;
   if (probe.args[0] == "PUBLISH") {
@@ -172,7 +201,7 @@ Result<StreamPoint> Feed::Resolve(net::Loop& loop, const OffsetProbe& probe,
 }
 
 void Feed::Relocate() {
-  if (parts_->started && parts_->link) parts_->link->Restart();
+  if (parts_->started) parts_->Restart();
 }
 
 void Feed::Resync(Epoch epoch) {

@@ -5,6 +5,7 @@
 #include "proxy/aof/keeper.h"
 #include "proxy/base/log.h"
 #include "proxy/link/connection.h"
+#include "proxy/link/space.h"
 #include "proxy/resp/writer.h"
 
 namespace keyferry::link {

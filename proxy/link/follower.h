@@ -10,9 +10,6 @@
 
 namespace keyferry::link {
 
-// Between attempts to write to a disk that was full.
-inline constexpr Millis kSpaceRetryPause{50};
-
 class Follower {
  public:
   struct Manner {

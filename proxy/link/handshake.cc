@@ -137,8 +137,8 @@ Status Handshake::OnError(std::string_view error) {
   }
   if (step_ == Step::kSync) {
     return Error(Code::kFailed,
-                 "the server allows neither {} ({}) nor SYNC ({}); allow one, or give the name "
-                 "that PSYNC has there",
+                 "the server allows neither {} ({}) nor SYNC ({}); allow one, give the name "
+                 "that PSYNC has there with --psync-command, or use --mode scan",
                  Printable(request_.psync_command), answer_.psync_refusal, Quote(error));
   }
   if (step_ == Step::kPsync) answer_.psync_refusal = Quote(error);

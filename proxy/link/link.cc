@@ -4,6 +4,7 @@
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/link/follower.h"
+#include "proxy/link/space.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -128,7 +129,10 @@ Result<std::unique_ptr<net::Stream>> Link::Connect(net::Loop& loop) {
 }
 
 Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Tip>& tip) {
-  Handshake handshake({.psync_command = shared_.options.link.psync_command,
+  const Facts facts = shared_.board.Read();
+  const std::string& psync_command =
+      shared_.options.link.PsyncCommandOf(facts.address.value_or(config::Address()));
+  Handshake handshake({.psync_command = psync_command,
                        .listening_port = shared_.options.listening_port,
                        .id = tip ? tip->source.id : "",
                        .offset = tip ? tip->offset : Offset()});
@@ -136,14 +140,12 @@ Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Ti
   source_exists_ |= handshake.answered();
   KF_TRY(shaken);
   const SyncAnswer& answer = handshake.answer();
-  const Facts facts = shared_.board.Read();
   if (answer.kind == Kind::kSync) {
     const std::string& refusal = answer.psync_refusal;
     log::Warn(
         "source {} answers {} {}; using SYNC, which cannot resume: each cut of the link or "
         "restart will cost a full sync",
-        facts.source, shared_.options.link.psync_command,
-        refusal.empty() ? "as if it were SYNC" : "with " + refusal);
+        facts.source, psync_command, refusal.empty() ? "as if it were SYNC" : "with " + refusal);
   } else if (answer.kind == Kind::kFullResync && tip) {
     log::Warn("source {} cannot continue from offset {}; taking a full sync", facts.source,
               tip->offset.value());
@@ -215,15 +217,8 @@ Result<Epoch> Link::BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& 
 }
 
 Status Link::Persist(Connection& connection, const std::function<Status()>& write) {
-  Status written = write();
-  if (!written.Is(Code::kNoSpace)) return written;
-  log::Warn("{}; waiting for space", written.message());
-  for (; written.Is(Code::kNoSpace); written = write()) {
-    shared_.board.Set(&Facts::obstacle, written);
-    KF_TRY(connection.Pause(kSpaceRetryPause));
-  }
-  shared_.board.Set(&Facts::obstacle, {});
-  return written;
+  return WriteOnceThereIsSpace(shared_.board, write,
+                               [&](Millis pause) { return connection.Pause(pause); });
 }
 
 }  // namespace keyferry::link

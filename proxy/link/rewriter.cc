@@ -81,6 +81,9 @@ Status Rewriter::RewriteOnce(net::Loop& loop) {
   if (!store.confirmed()) return Error(Code::kRetry, "the snapshot is still being loaded");
   if (tip->source.id.empty()) {
     if (!shared_.options.has_target) return StartAfresh(loop, tip->epoch);
+    if (shared_.options.link.mode == config::Mode::kScan) {
+      return Error(Code::kFailed, "with --mode scan, a migration can only drop applied files");
+    }
     return Error(Code::kFailed, "this source's snapshots do not tell their offset over SYNC");
   }
   KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, tip->epoch));
@@ -109,7 +112,7 @@ Result<std::unique_ptr<aof::Rewrite>> Rewriter::Fetch(net::Loop& loop,
   KF_ASSIGN(auto stream, net::ConnectAndLogIn(loop, address, net::kDefaultTimeout));
   Connection connection(std::move(stream), options.link.timeout, [] {});
   // With the link's own port, so that Sentinel does not record a second replica.
-  Handshake handshake({.psync_command = options.link.psync_command,
+  Handshake handshake({.psync_command = options.link.PsyncCommandOf(address),
                        .listening_port = options.listening_port,
                        .snapshot_only = true});
   KF_TRY(connection.Shake(handshake));
