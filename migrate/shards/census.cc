@@ -45,7 +45,13 @@ Result<Census> Standstill::Count(Shared& shared, Servers& target, Millis patienc
                               !shared.options.skip_unsupported && !target.proxy()};
   std::optional<SteadyTime> first_guarded;
   KF_TRY(ForEach(patience, [&](Session& session) -> Status {
+    // A scan's offsets stand for no one moment, so its counts compare only while nothing changes.
+    std::optional<StreamPoint> before;
+    if (shared.options.link.mode == config::Mode::kScan) {
+      KF_ASSIGN(before, session.shard().feed.ReadSourceOffset(session.loop(), kGuardedFor));
+    }
     KF_ASSIGN(const auto counts, session.repairer().CountSourceKeys());
+    census.comparable &= !before || *before == session.follower().sent();
     for (const auto& [db, count] : counts) {
       if (const auto mapped = shared.selection.TargetDb(db))
         census.databases[*mapped].source += count;
