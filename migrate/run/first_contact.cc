@@ -211,7 +211,7 @@ Status MakeFirstContact(net::Loop& loop, Shared& shared, Shards& shards, Watches
     return has_target ? target_watch.Poll() : Status();
   };
   for (std::string told;;) {
-    const Status status = attempt();
+    Status status = attempt();
     watches.first_contact.Set(status);
     if (!status.temporary()) return status;
     if (std::exchange(told, status.message()) != status.message()) log::Warn("waiting: {}", told);
