@@ -10,14 +10,14 @@ constexpr size_t kBytesPerMset = 16 << 10;
 }  // namespace
 
 Writes::~Writes() {
-  if (flying_->size() > 0) target_.Disconnect();
+  if (!flying_.empty()) target_.Disconnect();
 }
 
 Status Writes::Use(Db db) {
   const Db target_db = selection_.Mapped(db);
-  if (target_db == gathering_->db()) return {};
+  if (target_db == gathering_.db()) return {};
   KF_TRY(Flush());
-  for (Requests& lot : lots_) lot.Reset(target_db);
+  gathering_.Reset(target_db);
   return {};
 }
 
@@ -34,7 +34,7 @@ Result<bool> Writes::GatherString(std::string_view key, rdb::Value& value) {
 
 void Writes::EndStrings() {
   if (string_count_ == 0) return;
-  std::string& out = gathering_->Open(Slot{});
+  std::string& out = gathering_.Open(Slot{});
   resp::AppendHeader(out, '*', 1 + 2 * std::exchange(string_count_, 0));
   resp::AppendBulk(out, "MSET");
   out += strings_;
@@ -42,33 +42,31 @@ void Writes::EndStrings() {
 }
 
 Status Writes::Send() {
-  std::swap(gathering_, flying_);
-  Requests& earlier = *gathering_;
-  KF_TRY(target_.Dispatch(*flying_));
-  KF_ASSIGN(const bool answered, target_.Collect(earlier));
-  if (answered) {
-    KF_TRY(earlier.FirstError().In(target_.name()));
-    earlier.Reset(earlier.db());
-    return {};
-  }
-  // Lots share no key, so some of the earlier one may be sent again after the later one.
-  KF_TRY(target_.Collect(*flying_));
-  KF_TRY(Finish(earlier));
-  return Finish(*flying_);
+  const Db db = gathering_.db();
+  KF_TRY(target_.Dispatch(flying_.emplace_back(std::move(gathering_))));
+  gathering_.Reset(db);
+  if (flying_.size() <= target_.link_scale()) return {};
+  KF_ASSIGN(const bool answered, target_.Collect(flying_.front()));
+  if (!answered) return Land();
+  KF_TRY(flying_.front().FirstError().In(target_.name()));
+  gathering_ = std::move(flying_.front());  // For its buffers.
+  gathering_.Reset(db);
+  flying_.pop_front();
+  return {};
+}
+
+// Lots share no key, so a part of an earlier one may be sent again after a later one.
+Status Writes::Land() {
+  for (Requests& lot : flying_) KF_TRY(target_.Collect(lot));
+  for (; !flying_.empty(); flying_.pop_front()) KF_TRY(target_.Run(flying_.front()));
+  return {};
 }
 
 Status Writes::Flush() {
   EndStrings();
-  if (flying_->size() > 0) {
-    KF_TRY(target_.Collect(*flying_));
-    KF_TRY(Finish(*flying_));
-  }
-  return Finish(*gathering_);
-}
-
-Status Writes::Finish(Requests& lot) {
-  KF_TRY(target_.Run(lot));
-  lot.Reset(lot.db());
+  KF_TRY(Land());
+  KF_TRY(target_.Run(gathering_));
+  gathering_.Reset(gathering_.db());
   return {};
 }
 

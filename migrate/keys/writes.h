@@ -1,7 +1,7 @@
-// Sends whole keys to the target, with one lot in flight while the next is gathered.
+// Sends whole keys to the target, with enough lots in flight to fill the link.
 #pragma once
 
-#include <array>
+#include <deque>
 
 #include "migrate/keys/key_writer.h"
 #include "migrate/routing/selection.h"
@@ -17,7 +17,7 @@ class Writes final : public Output {
   // Before the commands for a source database.
   Status Use(Db db);
   std::string& Open(Db /*db*/, std::string_view key) override {
-    return gathering_->Open(target_.Route(key));
+    return gathering_.Open(target_.Route(key));
   }
   // Takes a small string with no deadline, to go with others in one MSET. False if it cannot.
   Result<bool> GatherString(std::string_view key, rdb::Value& value);
@@ -30,18 +30,16 @@ class Writes final : public Output {
  private:
   static constexpr size_t kLotBytes = 256 << 10;
 
-  [[nodiscard]] bool full() const { return gathering_->bytes() >= kLotBytes; }
+  [[nodiscard]] bool full() const { return gathering_.bytes() >= kLotBytes; }
   void EndStrings();
   Status Send();
-  Status Finish(Requests& lot);
+  Status Land();
 
   Servers& target_;
   const Selection& selection_;
-  std::array<Requests, 2> lots_ = {Requests(0, Requests::Order::kStrict),
-                                   Requests(0, Requests::Order::kStrict)};
-  Requests* gathering_ = lots_.data();
-  Requests* flying_ = &lots_[1];
-  std::string strings_;  // The arguments of the MSET that is being gathered.
+  Requests gathering_{0, Requests::Order::kStrict};
+  std::deque<Requests> flying_;  // Oldest first.
+  std::string strings_;          // The arguments of the MSET that is being gathered.
   int64_t string_count_ = 0;
 };
 

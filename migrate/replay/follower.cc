@@ -12,8 +12,6 @@ namespace {
 // A batch keeps the target from its other clients for about a millisecond.
 constexpr size_t kBatchCommands = 2048;
 constexpr size_t kBatchBytes = 256 << 10;
-// One batch takes effect in each round trip, so over a long link they are larger.
-constexpr int64_t kMaxScale = 32;
 constexpr Offset kNoLimit(std::numeric_limits<int64_t>::max());
 
 }  // namespace
@@ -31,13 +29,6 @@ Follower::Follower(ShardState& shard, Servers& target, const Abilities& abilitie
 Status Follower::Start(const Checkpoint& checkpoint) {
   epoch_ = checkpoint.epoch;
   uncertain_until_ = checkpoint.sent;
-  Millis round_trip = Millis::max();
-  for (int i = 0; i < 3; ++i) {
-    const SteadyTime asked = SteadyNow();
-    KF_TRY(target_.AnyMaster().Time());
-    round_trip = std::min(round_trip, Since(asked));
-  }
-  scale_ = static_cast<size_t>(std::clamp<int64_t>(round_trip.count(), 1, kMaxScale));
   KF_TRY(RecallUnseen(checkpoint));
   KF_ASSIGN(cursor_, shard_.feed.store().OpenCursor({epoch_, checkpoint.applied}));
   shard_.SetApplied(sent());
@@ -103,9 +94,11 @@ Result<bool> Follower::SendNext(Offset limit) {
 // Stops before a flush that has to be made by name, and gives its end.
 Result<std::optional<Wipe>> Follower::Fill(Batch& batch, Offset limit, Offset& wipe_end) {
   shard_.deadlines.Tick();
+  // One batch takes effect in each round trip, so over a long link they are larger.
+  const size_t scale = target_.link_scale();
   for (size_t count = 0; batch.to < limit; ++count) {
-    const bool full = count >= kBatchCommands * scale_ ||
-                      batch.bytes().size() >= kBatchBytes * scale_ ||
+    const bool full = count >= kBatchCommands * scale ||
+                      batch.bytes().size() >= kBatchBytes * scale ||
                       shard_.shared.throttle.IsFull(batch.carried, batch.bytes().size());
     if (full && !batch.in_transaction()) break;
     KF_ASSIGN(const aof::Entry* entry, cursor_->Next());

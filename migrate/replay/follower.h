@@ -47,7 +47,6 @@ class Follower {
   const Applier::Confirm confirm_ = [this](Batch& batch) { return Confirm(batch); };
   std::array<Batch, 2> batches_;
   size_t turn_ = 0;
-  size_t scale_ = 1;
   Epoch epoch_ = Epoch::kNone;
   Offset uncertain_until_;
   std::unique_ptr<aof::Cursor> cursor_;

@@ -40,6 +40,7 @@ Result<std::unique_ptr<Session>> Session::Open(net::Loop& loop, ShardState& shar
   KF_ASSIGN(auto target, shard.shared.ConnectTarget(
                              loop, {.timeout = timeout, .writer = job + "-" + shard.name()}));
   KF_TRY(shard.shared.CheckNoRival(*target, job));
+  KF_TRY(target->MeasureLink());
   KF_ASSIGN(auto abilities, Abilities::Of(*target));
   if (!shard.shared.target_clock.known()) {
     const SteadyTime asked = SteadyNow();

@@ -2,6 +2,7 @@
 #include "migrate/routing/servers.h"
 
 #include <algorithm>
+#include <array>
 
 #include "proxy/net/sentinel.h"
 
@@ -58,6 +59,19 @@ Node& Servers::NodeAt(const config::Address& address) {
 Node& Servers::AnyMaster() {
   const auto connected = std::ranges::find_if(masters_, &Node::connected);
   return connected == masters_.end() ? *masters_.front() : **connected;
+}
+
+Status Servers::MeasureLink() {
+  constexpr int64_t kLargestScale = 32;
+  constexpr int kPings = 3;
+  Millis round_trip = Millis::max();
+  for (int i = 0; i < kPings; ++i) {
+    const SteadyTime asked = SteadyNow();
+    KF_TRY(AnyMaster().Send(std::array<std::string_view, 1>{"PING"}));
+    round_trip = std::min(round_trip, Since(asked));
+  }
+  link_scale_ = static_cast<size_t>(std::clamp<int64_t>(round_trip.count(), 1, kLargestScale));
+  return {};
 }
 
 void Servers::Disconnect() {

@@ -45,6 +45,10 @@ class Servers {
   [[nodiscard]] Slot Route(std::string_view key) const {
     return cluster_ ? SlotOf(options_.key_prefix, key) : Slot{};
   }
+  // How many times the usual amount must be in flight to fill the link: about the round trip in
+  // milliseconds, up to 32. It is 1 until MeasureLink.
+  [[nodiscard]] size_t link_scale() const { return link_scale_; }
+  Status MeasureLink();
   net::Loop& loop() { return loop_; }
 
   // Learns the layout again. A thorough look asks every master, and so sees slots on the move.
@@ -93,6 +97,7 @@ class Servers {
   std::vector<Node*> owners_;  // By slot; one entry where requests are not routed.
   Status obstacle_;            // Why a request is not done yet.
   bool stale_ = false;
+  size_t link_scale_ = 1;
 };
 
 }  // namespace keyferry::migrate
