@@ -11,7 +11,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Callable, Iterable, Optional
 
-from bench_cases import CASES, Case, Round, Run
+from bench_cases import Case, Round, Run
+from bench_limits import ALL_CASES as CASES
+from bench_plot import draw
 from harness.lab import server_binary
 
 COLUMNS = ["case", "native", "keyferry", "ratio", "goal"]
@@ -32,6 +34,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
     parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
     parser.add_argument("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the times, as SVG")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every round there")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.cases if name not in CASES]:
@@ -106,6 +109,8 @@ def main() -> int:
     print_table([row(name, CASES[name], rounds) for name, rounds in results.items()])
     if failed:
         print(f"\nFailed: {', '.join(failed)}")
+    if arguments.plot:
+        arguments.plot.write_text(draw({n: r for n, r in results.items() if CASES[n].unit == "s"}))
     if arguments.json:
         cases = {
             n: {"unit": CASES[n].unit, "rounds": list(map(asdict, r))} for n, r in results.items()

@@ -1,0 +1,53 @@
+"""Cases that have no native counterpart, and are about memory."""
+
+import time
+from typing import Iterator
+
+import bench_data as data
+from bench_cases import CASES, SOURCE_SETTINGS, TIMEOUT, Case, Round, Run, check_equal, note_usage
+from harness import Lab
+from harness.server import Deployment, Server
+
+MEMBER = "redis.call('zadd', 'scores', n / 7, 'member:' .. n)"
+MEBIBYTE = "redis.call('append', 'blob', string.rep(text(65536, n), 16))"
+
+
+def copy_and_verify(lab: Lab, source: Deployment, target: Server, run: Run) -> Round:
+    started = time.monotonic()
+    sidecar = lab.migrate(source, target, *run.flags)
+    sidecar.wait_in_sync(TIMEOUT)
+    result = Round(keyferry=time.monotonic() - started)
+    sidecar.run("verify", timeout=TIMEOUT).expect(0)
+    note_usage(result, sidecar)
+    sidecar.stop()
+    check_equal(data.fingerprint(source), target, "keyferry")
+    return result
+
+
+def huge_keys(run: Run) -> Iterator[Round]:
+    with Lab() as outer:
+        source = outer.source(**SOURCE_SETTINGS)
+        data.fill(source, MEMBER, run.count(10_000_000))
+        data.fill(source, MEBIBYTE, run.count(400))
+        for _ in range(run.rounds):
+            with Lab() as lab:
+                yield copy_and_verify(lab, source, lab.target(proto_max_bulk_len="1mb"), run)
+
+
+def many_shards(run: Run) -> Iterator[Round]:
+    with Lab() as outer:
+        # Gossip spreads at a pace that the node timeout sets.
+        source = outer.cluster("source", run.count(100), cluster_node_timeout=20000)
+        for node in source.masters():
+            tag = next(t for t in range(10**6) if source.owner(f"{{{t}}}") is node)
+            node.pipeline(["SET", f"{{{tag}}}{n}", "%064d" % n, "EX", 86400] for n in range(10000))
+        for _ in range(run.rounds):
+            with Lab() as lab:
+                yield copy_and_verify(lab, source, lab.target(), run)
+
+
+ALL_CASES = {
+    **CASES,
+    "huge": Case("a 10M-member sorted set and a 400 MiB string", huge_keys, "s", "128 MiB", False),
+    "shards": Case("100 source shards of 10,000 keys each", many_shards, "s", "256 MiB", False),
+}
