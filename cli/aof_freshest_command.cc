@@ -1,8 +1,8 @@
 #include <fmt/chrono.h>
 
-#include "cli/aof_json.h"
-#include "cli/console.h"
-#include "cli/format.h"
+#include "cli/output/aof_json.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
 #include "cli/subcommand.h"
 #include "proxy/base/text.h"
 

@@ -2,10 +2,10 @@
 #include <array>
 #include <nlohmann/json.hpp>
 
-#include "cli/console.h"
-#include "cli/format.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
 #include "cli/subcommand.h"
-#include "migrate/check/check.h"
+#include "migrate/run/check.h"
 
 namespace keyferry::cli {
 namespace {

@@ -1,13 +1,13 @@
 #include <thread>
 
-#include "cli/console.h"
 #include "cli/control/client.h"
-#include "cli/format.h"
+#include "cli/control/json.h"
 #include "cli/hook.h"
 #include "cli/joint_cutover.h"
-#include "cli/json.h"
 #include "cli/merge.h"
-#include "cli/progress.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
 #include "cli/subcommand.h"
 #include "config/parse_address.h"
 #include "proxy/base/log.h"

@@ -6,7 +6,7 @@
 #include <map>
 
 #include "cli/control/client.h"
-#include "cli/format.h"
+#include "cli/output/format.h"
 #include "proxy/base/log.h"
 
 namespace keyferry::cli {

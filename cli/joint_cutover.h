@@ -4,7 +4,7 @@
 
 #include "cli/merge.h"
 #include "config/options.h"
-#include "migrate/cutover/outcome.h"
+#include "migrate/outcome/cutover.h"
 #include "proxy/net/loop.h"
 
 namespace keyferry::cli {

@@ -1,8 +1,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "cli/console.h"
-#include "cli/lag_output.h"
+#include "cli/output/console.h"
+#include "cli/output/lag_output.h"
 #include "cli/subcommand.h"
 #include "cli/web/fleet_site.h"
 #include "config/text_file.h"

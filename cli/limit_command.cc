@@ -1,7 +1,7 @@
-#include "cli/console.h"
 #include "cli/control/client.h"
-#include "cli/format.h"
-#include "cli/json.h"
+#include "cli/control/json.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
 #include "cli/subcommand.h"
 #include "proxy/base/text.h"
 

@@ -1,7 +1,7 @@
 #include <optional>
 
 #include "cli/command_line.h"
-#include "cli/console.h"
+#include "cli/output/console.h"
 #include "cli/process.h"
 #include "proxy/base/text.h"
 

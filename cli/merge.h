@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "migrate/run/report.h"
-#include "migrate/verify/findings.h"
+#include "migrate/outcome/findings.h"
+#include "migrate/outcome/report.h"
 
 namespace keyferry::cli {
 

@@ -1,6 +1,6 @@
-#include "cli/console.h"
-#include "cli/format.h"
-#include "cli/json.h"
+#include "cli/control/json.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
 #include "cli/subcommand.h"
 #include "migrate/run/sidecar.h"
 

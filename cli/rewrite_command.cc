@@ -1,8 +1,8 @@
-#include "cli/console.h"
 #include "cli/control/client.h"
-#include "cli/format.h"
-#include "cli/json.h"
-#include "cli/progress.h"
+#include "cli/control/json.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
 #include "cli/subcommand.h"
 #include "proxy/base/text.h"
 

@@ -2,8 +2,8 @@
 
 #include <fmt/core.h>
 
-#include "cli/format.h"
-#include "cli/progress.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

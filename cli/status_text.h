@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 
 namespace keyferry::cli {
 

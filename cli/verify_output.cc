@@ -6,8 +6,8 @@
 #include <cerrno>
 #include <cstring>
 
-#include "cli/format.h"
-#include "cli/json.h"
+#include "cli/control/json.h"
+#include "cli/output/format.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 

@@ -6,10 +6,10 @@
 #include <string>
 #include <vector>
 
-#include "cli/console.h"
-#include "cli/progress.h"
+#include "cli/output/console.h"
+#include "cli/output/progress.h"
 #include "config/options.h"
-#include "migrate/verify/findings.h"
+#include "migrate/outcome/findings.h"
 
 namespace keyferry::cli {
 

@@ -4,9 +4,9 @@
 
 #include <cerrno>
 
+#include "cli/control/data_folder.h"
+#include "cli/control/json.h"
 #include "cli/control/lines.h"
-#include "cli/data_folder.h"
-#include "cli/json.h"
 
 namespace keyferry::cli::control {
 namespace {

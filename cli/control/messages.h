@@ -7,9 +7,9 @@
 #include <string>
 
 #include "config/options.h"
-#include "migrate/cutover/outcome.h"
-#include "migrate/run/report.h"
-#include "migrate/verify/findings.h"
+#include "migrate/outcome/cutover.h"
+#include "migrate/outcome/findings.h"
+#include "migrate/outcome/report.h"
 #include "proxy/base/status.h"
 
 namespace keyferry::cli::control {

@@ -4,8 +4,8 @@
 #include <system_error>
 #include <utility>
 
+#include "cli/control/json.h"
 #include "cli/control/lines.h"
-#include "cli/json.h"
 
 namespace keyferry::cli::control {
 namespace {

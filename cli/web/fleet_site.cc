@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "cli/lag_output.h"
+#include "cli/output/lag_output.h"
 
 namespace keyferry::web {
 namespace {

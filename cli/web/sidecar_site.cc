@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "cli/json.h"
+#include "cli/control/json.h"
 #include "cli/web/sidecar_metrics.h"
 
 namespace keyferry::web {

@@ -5,7 +5,7 @@
 
 #include "cli/web/history.h"
 #include "cli/web/server.h"
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 
 namespace keyferry::web {
 

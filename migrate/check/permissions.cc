@@ -250,7 +250,8 @@ void ReportSync(const Server& server, const std::vector<Probe>& probes, Findings
       {absent("SYNC") ? Severity::kProblem : Severity::kWarning, "commands",
        server.name + (absent("SYNC") ? " knows neither PSYNC nor SYNC"
                                      : " knows no PSYNC, so each cut link costs a full copy"),
-       "give the name that PSYNC has there with --psync-command, or have it enabled"});
+       "give the name that PSYNC has there with --psync-command, have it enabled, or use --mode "
+       "scan"});
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 // Hands the target over to the application.
 #pragma once
 
-#include "migrate/cutover/outcome.h"
+#include "migrate/outcome/cutover.h"
 #include "migrate/watch/watches.h"
 
 namespace keyferry::migrate {

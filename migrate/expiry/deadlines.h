@@ -4,9 +4,9 @@
 #include <optional>
 #include <string>
 
-#include "migrate/expiry/placer.h"
 #include "migrate/expiry/target_clock.h"
 #include "migrate/journal/time_index.h"
+#include "migrate/keys/placer.h"
 
 namespace keyferry::migrate {
 

@@ -4,8 +4,8 @@
 #include <functional>
 #include <vector>
 
-#include "migrate/cutover/outcome.h"
 #include "migrate/expiry/deadlines.h"
+#include "migrate/outcome/cutover.h"
 #include "migrate/routing/selection.h"
 #include "migrate/routing/servers.h"
 

@@ -58,15 +58,6 @@ Result<std::vector<std::optional<Deadline>>> ReadStored(Servers& servers, Db db,
   return stored;
 }
 
-void AppendExpire(std::string& out, const Expiring& what, Deadline stored) {
-  const resp::Decimal when(ToUnixMs(stored));
-  if (what.field) {
-    resp::AppendCommand(out, {"HPEXPIREAT", what.key, when, "FIELDS", "1", *what.field});
-  } else {
-    resp::AppendCommand(out, {"PEXPIREAT", what.key, when});
-  }
-}
-
 bool FoundByExpire(ReplyRef reply) {
   if (reply.type() == ReplyRef::Type::kArray && reply.number() > 0) reply = reply.First();
   return reply.type() == ReplyRef::Type::kInteger && reply.number() > 0;

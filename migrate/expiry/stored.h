@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "migrate/expiry/deadlines.h"
+#include "migrate/keys/key_writer.h"
 #include "migrate/routing/servers.h"
 
 namespace keyferry::migrate {
@@ -17,9 +18,7 @@ inline bool HasFieldDeadlines(resp::Version server) { return server >= resp::Ver
 Result<std::vector<std::optional<Deadline>>> ReadStored(Servers& servers, Db db,
                                                         const std::vector<Expiring>& items);
 
-// Appends the command that sets the deadline, and nothing else.
-void AppendExpire(std::string& out, const Expiring& what, Deadline stored);
-// Whether that command found its key or field.
+// Whether a command from AppendExpire found its key or field.
 bool FoundByExpire(ReplyRef reply);
 
 using FieldVisitor = std::function<Status(const std::vector<Expiring>& fields)>;

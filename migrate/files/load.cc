@@ -1,10 +1,10 @@
 #include "migrate/files/load.h"
 
+#include "migrate/admission/first_contact.h"
 #include "migrate/expiry/release.h"
 #include "migrate/files/command_loader.h"
 #include "migrate/files/names.h"
 #include "migrate/files/record_loader.h"
-#include "migrate/run/first_contact.h"
 #include "proxy/base/log.h"
 
 namespace keyferry::migrate::files {

@@ -3,8 +3,8 @@
 
 #include <functional>
 
+#include "migrate/outcome/report.h"
 #include "migrate/replay/shared.h"
-#include "migrate/run/report.h"
 
 namespace keyferry::migrate::files {
 

@@ -1,6 +1,6 @@
 #include "migrate/keys/compare.h"
 
-#include "migrate/expiry/holding.h"
+#include "migrate/keys/holding.h"
 
 namespace keyferry::migrate {
 namespace {

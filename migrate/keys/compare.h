@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "migrate/keys/key_reader.h"
+#include "migrate/outcome/findings.h"
 #include "migrate/values/fingerprint.h"
-#include "migrate/verify/findings.h"
 
 namespace keyferry::migrate {
 

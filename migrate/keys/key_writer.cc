@@ -1,11 +1,19 @@
 #include "migrate/keys/key_writer.h"
 
-#include "migrate/expiry/stored.h"
 #include "migrate/routing/selection.h"
 #include "migrate/values/rebuild.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate {
+
+void AppendExpire(std::string& out, const Expiring& what, Deadline stored) {
+  const resp::Decimal when(ToUnixMs(stored));
+  if (what.field) {
+    resp::AppendCommand(out, {"HPEXPIREAT", what.key, when, "FIELDS", "1", *what.field});
+  } else {
+    resp::AppendCommand(out, {"PEXPIREAT", what.key, when});
+  }
+}
 
 std::string ScratchNameFor(Slot slot, std::string_view owner) {
   return fmt::format("{}{{{}}}part_{}", kOwnPrefix, TagFor(slot), owner);

@@ -5,8 +5,8 @@
 #include <optional>
 #include <string>
 
-#include "migrate/expiry/placer.h"
 #include "migrate/keys/abilities.h"
+#include "migrate/keys/placer.h"
 #include "proxy/rdb/value.h"
 
 namespace keyferry::migrate {
@@ -21,6 +21,8 @@ class Output {
   virtual Status Pace() { return {}; }
 };
 
+// Appends the command that sets the deadline, and nothing else.
+void AppendExpire(std::string& out, const Expiring& what, Deadline stored);
 // A key name of keyferry's own in that slot.
 std::string ScratchNameFor(Slot slot, std::string_view owner);
 

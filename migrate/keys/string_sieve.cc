@@ -1,6 +1,6 @@
 #include "migrate/keys/string_sieve.h"
 
-#include "migrate/expiry/holding.h"
+#include "migrate/keys/holding.h"
 
 namespace keyferry::migrate {
 namespace {

@@ -3,7 +3,7 @@
 
 #include <map>
 
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 #include "migrate/watch/watches.h"
 
 namespace keyferry::migrate {

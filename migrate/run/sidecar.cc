@@ -2,11 +2,11 @@
 
 #include <atomic>
 
+#include "migrate/admission/admission.h"
 #include "migrate/cutover/cutover.h"
 #include "migrate/expiry/release.h"
 #include "migrate/files/load.h"
 #include "migrate/replay/bookmark.h"
-#include "migrate/run/admission.h"
 #include "migrate/run/reporter.h"
 #include "migrate/verify/verify.h"
 #include "proxy/base/log.h"

@@ -6,9 +6,9 @@
 #include <vector>
 
 #include "config/options.h"
-#include "migrate/cutover/outcome.h"
-#include "migrate/run/report.h"
-#include "migrate/verify/findings.h"
+#include "migrate/outcome/cutover.h"
+#include "migrate/outcome/findings.h"
+#include "migrate/outcome/report.h"
 #include "proxy/link/feed.h"
 #include "proxy/net/loop.h"
 

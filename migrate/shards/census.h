@@ -4,8 +4,8 @@
 #include <list>
 #include <map>
 
+#include "migrate/outcome/findings.h"
 #include "migrate/shards/shards.h"
-#include "migrate/verify/findings.h"
 
 namespace keyferry::migrate {
 

@@ -1,8 +1,8 @@
 // Compares every selected key of the sources and the target, in both directions.
 #pragma once
 
+#include "migrate/outcome/findings.h"
 #include "migrate/shards/shards.h"
-#include "migrate/verify/findings.h"
 
 namespace keyferry::migrate {
 

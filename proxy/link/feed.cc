@@ -7,9 +7,9 @@
 #include "proxy/link/board.h"
 #include "proxy/link/link.h"
 #include "proxy/link/rewriter.h"
+#include "proxy/link/scan/scanner.h"
 #include "proxy/link/watch.h"
 #include "proxy/net/client.h"
-#include "proxy/scan/scanner.h"
 
 namespace keyferry::link {
 namespace {

@@ -4,10 +4,10 @@
 #include <cstdlib>
 
 #include "cli/control/client.h"
+#include "cli/control/data_folder.h"
+#include "cli/control/json.h"
 #include "cli/control/lines.h"
 #include "cli/control/server.h"
-#include "cli/data_folder.h"
-#include "cli/json.h"
 
 namespace keyferry::cli::control {
 namespace {

@@ -5,8 +5,8 @@
 
 #include <cstdlib>
 
+#include "cli/control/data_folder.h"
 #include "cli/control/server.h"
-#include "cli/data_folder.h"
 
 namespace keyferry::cli {
 namespace {

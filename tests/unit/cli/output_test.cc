@@ -1,9 +1,9 @@
 #include <doctest/doctest.h>
 
-#include "cli/format.h"
-#include "cli/json.h"
+#include "cli/control/json.h"
 #include "cli/merge.h"
-#include "cli/progress.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
 #include "cli/verify_output.h"
 
 namespace keyferry::cli {

@@ -2,11 +2,11 @@
 
 #include <random>
 
-#include "migrate/expiry/holding.h"
 #include "migrate/journal/doubts.h"
 #include "migrate/journal/folder.h"
 #include "migrate/journal/foreign_keys.h"
 #include "migrate/journal/time_index.h"
+#include "migrate/keys/holding.h"
 #include "migrate/replay/checkpoint.h"
 #include "tests/unit/support/fake_file_system.h"
 

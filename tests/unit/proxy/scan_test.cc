@@ -1,9 +1,9 @@
 #include <doctest/doctest.h>
 
-#include "proxy/scan/changes.h"
-#include "proxy/scan/rounds.h"
-#include "proxy/scan/source.h"
-#include "proxy/scan/subscriber.h"
+#include "proxy/link/scan/changes.h"
+#include "proxy/link/scan/rounds.h"
+#include "proxy/link/scan/source.h"
+#include "proxy/link/scan/subscriber.h"
 
 namespace keyferry::scan {
 namespace {

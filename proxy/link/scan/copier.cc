@@ -1,4 +1,4 @@
-#include "proxy/scan/copier.h"
+#include "proxy/link/scan/copier.h"
 
 #include <algorithm>
 #include <unordered_set>
@@ -7,10 +7,10 @@
 #include "proxy/base/crc64.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
+#include "proxy/link/scan/base_builder.h"
 #include "proxy/link/space.h"
 #include "proxy/rdb/value.h"
 #include "proxy/resp/writer.h"
-#include "proxy/scan/base_builder.h"
 
 namespace keyferry::scan {
 namespace {

@@ -7,8 +7,8 @@
 
 #include "proxy/link/board.h"
 #include "proxy/link/routine.h"
-#include "proxy/scan/changes.h"
-#include "proxy/scan/rounds.h"
+#include "proxy/link/scan/changes.h"
+#include "proxy/link/scan/rounds.h"
 
 namespace keyferry::scan {
 

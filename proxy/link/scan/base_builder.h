@@ -4,7 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/scan/source.h"
+#include "proxy/link/scan/source.h"
 
 namespace keyferry::scan {
 

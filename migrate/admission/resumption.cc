@@ -1,4 +1,4 @@
-#include "migrate/run/resumption.h"
+#include "migrate/admission/resumption.h"
 
 #include <algorithm>
 

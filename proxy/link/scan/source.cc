@@ -1,4 +1,4 @@
-#include "proxy/scan/source.h"
+#include "proxy/link/scan/source.h"
 
 #include <algorithm>
 #include <array>

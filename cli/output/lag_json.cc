@@ -1,5 +1,5 @@
-#include "cli/json_values.h"
-#include "cli/lag_output.h"
+#include "cli/output/json_values.h"
+#include "cli/output/lag_output.h"
 
 namespace keyferry::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 
 #include <array>
 

@@ -1,13 +1,13 @@
-#include "migrate/check/check.h"
+#include "migrate/run/check.h"
 
 #include <algorithm>
 #include <cstdlib>
 
+#include "migrate/admission/first_contact.h"
+#include "migrate/admission/resumption.h"
 #include "migrate/check/permissions.h"
 #include "migrate/check/rules.h"
 #include "migrate/files/load.h"
-#include "migrate/run/first_contact.h"
-#include "migrate/run/resumption.h"
 #include "proxy/base/text.h"
 #include "proxy/net/sentinel.h"
 

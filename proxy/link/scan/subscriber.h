@@ -8,9 +8,9 @@
 #include <string_view>
 
 #include "proxy/base/guarded.h"
+#include "proxy/link/scan/changes.h"
 #include "proxy/net/client.h"
 #include "proxy/resp/command.h"
-#include "proxy/scan/changes.h"
 
 namespace keyferry::scan {
 

@@ -1,8 +1,8 @@
-#include "migrate/run/admission.h"
+#include "migrate/admission/admission.h"
 
+#include "migrate/admission/first_contact.h"
+#include "migrate/admission/resumption.h"
 #include "migrate/cutover/cutover.h"
-#include "migrate/run/first_contact.h"
-#include "migrate/run/resumption.h"
 #include "proxy/base/log.h"
 
 namespace keyferry::migrate {

@@ -1,11 +1,11 @@
-#include "proxy/scan/scanner.h"
+#include "proxy/link/scan/scanner.h"
 
 #include <mutex>
 
 #include "proxy/base/backoff.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
-#include "proxy/scan/copier.h"
+#include "proxy/link/scan/copier.h"
 
 namespace keyferry::scan {
 namespace {

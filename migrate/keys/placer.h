@@ -4,7 +4,7 @@
 #include <optional>
 #include <string_view>
 
-#include "migrate/expiry/holding.h"
+#include "migrate/keys/holding.h"
 #include "proxy/base/status.h"
 
 namespace keyferry::migrate {

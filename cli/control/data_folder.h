@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 #include "proxy/base/status.h"
 #include "proxy/net/loop.h"
 

@@ -1,6 +1,6 @@
-#include "cli/aof_json.h"
+#include "cli/output/aof_json.h"
 
-#include "cli/json_values.h"
+#include "cli/output/json_values.h"
 
 namespace keyferry::cli {
 namespace {

@@ -1,10 +1,10 @@
-#include "cli/progress.h"
+#include "cli/output/progress.h"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 
-#include "cli/format.h"
+#include "cli/output/format.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

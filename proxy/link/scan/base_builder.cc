@@ -1,4 +1,4 @@
-#include "proxy/scan/base_builder.h"
+#include "proxy/link/scan/base_builder.h"
 
 #include "proxy/base/crc64.h"
 #include "proxy/rdb/value.h"

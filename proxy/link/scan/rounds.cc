@@ -1,4 +1,4 @@
-#include "proxy/scan/rounds.h"
+#include "proxy/link/scan/rounds.h"
 
 #include <algorithm>
 

@@ -1,4 +1,4 @@
-#include "cli/data_folder.h"
+#include "cli/control/data_folder.h"
 
 #include <fcntl.h>
 #include <sys/file.h>
@@ -11,7 +11,7 @@
 #include <climits>
 #include <cstring>
 
-#include "cli/json.h"
+#include "cli/control/json.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/io/file_system.h"

@@ -1,9 +1,9 @@
-#include "cli/json.h"
+#include "cli/control/json.h"
 
 #include <nlohmann/json.hpp>
 #include <stdexcept>
 
-#include "cli/json_fields.h"
+#include "cli/control/json_fields.h"
 #include "config/text_file.h"
 #include "proxy/base/text.h"
 

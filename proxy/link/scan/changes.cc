@@ -1,4 +1,4 @@
-#include "proxy/scan/changes.h"
+#include "proxy/link/scan/changes.h"
 
 #include "proxy/base/text.h"
 

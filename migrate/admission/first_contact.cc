@@ -1,4 +1,4 @@
-#include "migrate/run/first_contact.h"
+#include "migrate/admission/first_contact.h"
 
 #include <array>
 #include <set>

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "cli/format.h"
-#include "cli/lag_output.h"
+#include "cli/output/format.h"
+#include "cli/output/lag_output.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

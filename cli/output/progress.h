@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "migrate/run/report.h"
+#include "migrate/outcome/report.h"
 
 namespace keyferry::cli {
 

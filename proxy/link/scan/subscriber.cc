@@ -1,4 +1,4 @@
-#include "proxy/scan/subscriber.h"
+#include "proxy/link/scan/subscriber.h"
 
 #include "proxy/base/text.h"
 #include "proxy/link/connection.h"

@@ -7,9 +7,9 @@
 #include <string>
 
 #include "proxy/link/board.h"
-#include "proxy/scan/rounds.h"
-#include "proxy/scan/source.h"
-#include "proxy/scan/subscriber.h"
+#include "proxy/link/scan/rounds.h"
+#include "proxy/link/scan/source.h"
+#include "proxy/link/scan/subscriber.h"
 
 namespace keyferry::scan {
 
