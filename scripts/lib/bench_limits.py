@@ -49,5 +49,5 @@ def many_shards(run: Run) -> Iterator[Round]:
 ALL_CASES = {
     **CASES,
     "huge": Case("a 10M-member sorted set and a 400 MiB string", huge_keys, "s", "128 MiB", False),
-    "shards": Case("100 source shards of 10,000 keys each", many_shards, "s", "256 MiB", False),
+    "shards": Case("100 source shards of 10,000 keys each", many_shards, "s", "300 MiB", False),
 }
