@@ -115,7 +115,8 @@ class EveryWrite(Writes):
         ]
 
     def _hash(self, key: str, _: str, n: int) -> Choices:
-        ttl, fields = self._ttl_ms(), ["FIELDS", 2, n, self.random.choice(["count", "float"])]
+        # Not "float": 7.4.1 replicates HINCRBYFLOAT as an HSET, which drops the field's deadline.
+        ttl, fields = self._ttl_ms(), ["FIELDS", 2, n, "count"]
         at = int(time.time() * 1000) + ttl
         return super()._hash(key, _, n) + [
             ((7, 4), ["HEXPIRE", key, ttl // 1000 + 1, *fields]),
