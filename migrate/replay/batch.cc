@@ -14,6 +14,7 @@ void Batch::Reset(Offset start) {
   carried = filtered = client_writes = 0;
   flushes = 0;
   unsettles.clear();
+  unsettles_with_doubts.clear();
   refusals.clear();
   bytes_.clear();
   commands_.clear();

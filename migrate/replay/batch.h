@@ -86,6 +86,8 @@ class Batch final : public Output {
   uint64_t client_writes = 0;
   int flushes = 0;
   std::string unsettles;  // Why every key must be checked afterwards; usually empty.
+  // The same, if any key is in doubt by then. Until it is confirmed, that is not known.
+  std::string unsettles_with_doubts;
   std::vector<Refusal> refusals;
 
  private:

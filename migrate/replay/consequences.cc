@@ -91,6 +91,9 @@ Status RecordNotes(ShardState& shard, const Batch& batch) {
 
 Status RecordConsequences(ShardState& shard, CommandCatalog& catalog, const Batch& batch) {
   if (!batch.unsettles.empty()) KF_TRY(shard.Unsettle(batch.unsettles));
+  if (!batch.unsettles_with_doubts.empty() && !(shard.doubts.empty() && batch.refusals.empty())) {
+    KF_TRY(shard.Unsettle(batch.unsettles_with_doubts));
+  }
   if (batch.refusals.empty() && batch.notes().empty()) return {};
   Status fatal;
   for (const Batch::Refusal& refusal : batch.refusals) {

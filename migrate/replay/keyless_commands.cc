@@ -53,10 +53,9 @@ Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, Batch
     batch.Touch(selection.Mapped(b));
   }
   // The journal knows keys by the database that they were in.
-  if (!passes || !shard.deadlines.empty() || !shard.doubts.empty() || !batch.notes().empty() ||
-      shard.shared.unsettled.any()) {
-    batch.unsettles = "the source has swapped two databases";
-  }
+  const bool surely =
+      !passes || !shard.deadlines.empty() || !batch.notes().empty() || shard.shared.unsettled.any();
+  (surely ? batch.unsettles : batch.unsettles_with_doubts) = "the source has swapped two databases";
   return {};
 }
 

@@ -204,8 +204,9 @@ Status Translator::TranslateLinked(const resp::CommandSpec& spec, const aof::Ent
   const bool by_pattern = spec.role == Role::kSort && ReadsByPattern(entry.args);
   if (runs && !(by_pattern && target_.cluster)) AppendLinked(spec, entry, destination, batch);
   const bool doubtful = !runs || uses_time || by_pattern;
-  if (keys_.empty() && (doubtful || shard_.doubts.any_of_value())) {
-    batch.unsettles = "a replicated script names none of its keys";
+  if (keys_.empty()) {
+    (doubtful ? batch.unsettles : batch.unsettles_with_doubts) =
+        "a replicated script names none of its keys";
   }
   for (size_t i = 0; i < keys_.size(); ++i) {
     if (!admitted_[i]) continue;
