@@ -36,6 +36,8 @@ def test_a_recorded_stream_that_arrives_late(lab, target, name):
     recording = source.recording
     if any(key["type"] == "stream" for key in recording.keys):
         target.needs(5, 0)
+    if recording.product == "valkey":
+        target.needs(7, 0)  # An older one needs the stream repaired, which a recording cannot do.
     if recording.version.startswith("7.4"):
         target.needs(7, 4)  # It has hash-field deadlines.
     sidecar = lab.migrate(source, target)
