@@ -125,7 +125,7 @@ class ClusterApplier final : public Applier {
   Status Broadcast(Batch& batch, size_t command) {
     resp::CommandScanner scanner;
     scanner.Next(batch.BytesOf(command));
-    const Status sent = Persist([&] { return target_.CallEverywhere(scanner.args()); });
+    Status sent = Persist([&] { return target_.CallEverywhere(scanner.args()); });
     if (!sent.Is(Code::kFailed)) return sent;
     batch.refusals.push_back({command, sent.message()});
     return {};

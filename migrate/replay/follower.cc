@@ -146,7 +146,7 @@ Status Follower::RunTo(StreamPoint point, Millis timeout) {
   const SteadyTime give_up = SteadyNow() + timeout;
   while (cursor_->offset() < point.offset) {
     KF_ASSIGN(const bool advanced, AdvanceTo(point.offset));
-    const Status waited =
+    Status waited =
         advanced ? Status() : target_.loop().WaitUntil([&] { return HasNews(); }, Until(give_up));
     if (waited.Is(Code::kStopped)) return waited;
     if (SteadyNow() > give_up && cursor_->offset() < point.offset) {

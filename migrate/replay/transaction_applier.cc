@@ -124,7 +124,7 @@ class TransactionApplier final : public Applier {
   }
 
   static Status Refused(const Batch& batch, size_t command, std::string_view text) {
-    const Status error = net::ServerError(text);
+    Status error = net::ServerError(text);
     if (error.temporary()) return error;
     return Error(
         Code::kFailed,

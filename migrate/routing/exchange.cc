@@ -25,7 +25,7 @@ Status Servers::Dispatch(Requests& requests) {
     if (node.outbox().empty()) {
       if (std::ranges::find(down, &node) != down.end()) continue;
       // SELECT is never pipelined: were it refused, what follows would land in another database.
-      if (const Status ready = node.Select(requests.db()); !ready.ok()) {
+      if (Status ready = node.Select(requests.db()); !ready.ok()) {
         if (!topology_.cluster || !ready.temporary()) {
           Disconnect();
           return ready;

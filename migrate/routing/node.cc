@@ -33,7 +33,7 @@ Status Node::Connect() {
   db_ = 0;
   // Outside a cluster this is refused, and not needed.
   if (options_.read_from_replica) KF_TRY(Send(std::array<std::string_view, 1>{"READONLY"}));
-  const Status fenced = options_.writer.empty() || options_.proxy ? Status() : Fence();
+  Status fenced = options_.writer.empty() || options_.proxy ? Status() : Fence();
   if (fenced.ok()) return {};
   if (!connected() || fenced.temporary()) {
     client_.reset();

@@ -50,7 +50,7 @@ Status Sidecar::Parts::Supervise(net::Loop& loop) {
   started = true;
   changes.Notify();
   for (SteadyTime sampled;;) {
-    const Status waited = loop.WaitUntil([&] { return cut_over.load(); }, kBetweenLooks);
+    Status waited = loop.WaitUntil([&] { return cut_over.load(); }, kBetweenLooks);
     if (!waited.Is(Code::kTimeout)) return waited;
     KF_TRY(watches.Failure());
     for (Shard* shard : shards.active()) KF_TRY(shard->Failure());
@@ -118,8 +118,8 @@ Status Sidecar::WaitInSync(net::Loop& loop, Millis timeout) {
     KF_TRY(parts_->watches.CatchUp(loop, give_up));
     KF_TRY(parts_->watches.Recount(loop, give_up));
     // The lag is worked out from samples of the source, which may be a moment old.
-    const Status waited = loop.WaitUntil([&] { return report().state >= State::kInSync; },
-                                         std::min(Until(give_up), kBetweenLooks));
+    Status waited = loop.WaitUntil([&] { return report().state >= State::kInSync; },
+                                   std::min(Until(give_up), kBetweenLooks));
     if (!waited.Is(Code::kTimeout) || SteadyNow() >= give_up) return waited;
   }
 }

@@ -40,7 +40,7 @@ class ExactChecker final : public Checker {
     const SteadyTime give_up = SteadyNow() + kPatience;
     Backoff backoff(Millis(10), Millis(500));
     for (;;) {
-      const Status checked = CheckOnce(source, list);
+      Status checked = CheckOnce(source, list);
       if (!checked.temporary() || SteadyNow() > give_up) return checked;
       KF_TRY(loop_.Sleep(backoff.Next()));
     }
@@ -75,14 +75,12 @@ class ExactChecker final : public Checker {
     plan.on_mismatch = [&](const std::string& key, const Mismatch& mismatch) {
       mismatches.emplace_back(key, mismatch);
     };
-    const Status checked =
-        shard.replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) {
-          KF_TRY(session.GuardDeadlines());
-          // Any key would pass for one of those, and be repaired without a word.
-          if (session.shard().doubts.spilled())
-            return Error(Code::kRetry, "many keys are in doubt");
-          return session.repairer().Check(list, plan);
-        });
+    Status checked = shard.replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) {
+      KF_TRY(session.GuardDeadlines());
+      // Any key would pass for one of those, and be repaired without a word.
+      if (session.shard().doubts.spilled()) return Error(Code::kRetry, "many keys are in doubt");
+      return session.repairer().Check(list, plan);
+    });
     for (const auto& [key, mismatch] : mismatches) found_(list.db, key, mismatch, plan.repair);
     return checked;
   }

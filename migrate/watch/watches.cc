@@ -149,7 +149,7 @@ Status Watches::Obstacle() const {
 
 Status Watches::Failure() const {
   for (const Poller* poller : {&source_, &target_, &sweeper_, &janitor_}) {
-    const Status last = poller->last();
+    Status last = poller->last();
     if (last.Is(Code::kFailed) || last.Is(Code::kDamaged)) return last;
   }
   return {};
