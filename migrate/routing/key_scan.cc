@@ -91,8 +91,7 @@ Status ScanKeys(Node& node, const KeyListVisitor& visit) {
 
 Status ScanKeys(Servers& servers, const KeyListVisitor& visit) {
   // The visitor may have the layout read again.
-  const std::vector<Node*> masters = servers.masters();
-  for (Node* master : masters) KF_TRY(ScanKeys(*master, visit));
+  for (Node* master : std::vector(servers.masters())) KF_TRY(ScanKeys(*master, visit));
   return {};
 }
 

@@ -89,7 +89,8 @@ Status Servers::Refresh(bool thorough) {
   std::vector<Node*> candidates = masters_;
   if (masters_.empty()) candidates.push_back(&NodeAt(seed_));
   // Those that answered last time come first, so that a dead one is not waited for.
-  std::ranges::stable_partition(candidates, &Node::connected);
+  std::stable_partition(candidates.begin(), candidates.end(),
+                        [](Node* node) { return node->connected(); });
   const size_t first_spare = candidates.size();
   for (const ShardLayout& shard : topology_.shards) {
     for (const config::Address& replica : shard.replicas) candidates.push_back(&NodeAt(replica));
