@@ -155,6 +155,7 @@ class Verifier {
       findings_.compared += list.keys.size();
       return Paced(list, [&](KeyList& part) { return checker->Check(source, std::move(part)); });
     }));
+    if (!limits.sample && CountsRuleOutExtras()) return checker->Finish();
     KF_TRY(sides_.WalkTarget(limits, [&](KeyList& list) {
       return Paced(list, [&](KeyList& part) -> Status {
         KF_ASSIGN(KeyList strays, sides_.Strays(std::move(part)));
@@ -166,6 +167,16 @@ class Verifier {
           "only a sample of {} keys was compared; the other keys were not", findings_.compared);
     }
     return checker->Finish();
+  }
+
+  // If the target has every key of the source, and no more keys at one offset, it has no others.
+  bool CountsRuleOutExtras() {
+    if (shards_ == nullptr || findings_.missing > 0 ||
+        shared_.options.link.mode == config::Mode::kScan)
+      return false;
+    const auto census =
+        Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
+    return census.ok() && census->comparable && census->missing() + census->surplus() == 0;
   }
 
   // Keeps to the rate limit, in steps of a tenth of a second.
