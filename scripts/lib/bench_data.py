@@ -69,29 +69,35 @@ def write(server: Server, lines: list[str], count: int) -> None:
     assert [writer.wait() for writer in writers] == [0] * len(lines), "redis-benchmark failed"
 
 
-# One step of a SCAN, with each key's deadline. Lua's numbers hold a real deadline exactly.
-SCAN_STEP = """
-local found = redis.call('scan', ARGV[1], 'count', 5000)
-local deadlines = {}
-for i, key in ipairs(found[2]) do deadlines[i] = redis.call('pexpiretime', key) end
-return {found[1], found[2], deadlines}
+# One step of a SCAN, and a sum over its keys' names and deadlines. Lua's numbers hold both a real
+# deadline and this sum exactly.
+DEADLINES_STEP = """
+local found, sum = redis.call('scan', ARGV[1], 'count', 5000), 0
+for _, key in ipairs(found[2]) do
+  local line = string.format('%.0f ', redis.call('pexpiretime', key)) .. key
+  sum = sum + tonumber(string.sub(redis.sha1hex(line), 1, 9), 16)
+end
+return {found[1], sum}
 """
+# DEBUG DIGEST is the XOR of this and the digests of the keys, where only database 0 holds any.
+DB_0_DIGEST = int(hashlib.sha1(hashlib.sha1(bytes(4)).digest()).hexdigest(), 16)
 
 
 def fingerprint(where: Deployment) -> tuple[int, int]:
-    """The number of keys, and a sum over their databases, names, values and exact deadlines.
+    """The number of keys, and a digest of their databases, names, values and exact deadlines.
 
-    Unlike the tests' comparison it names no key, but its memory stays flat.
+    Unlike the tests' comparison it names no key, but it is quick and its memory stays flat.
     """
-    count = total = 0
+    count = values = deadlines = 0
     for server in where.masters():
-        for db in server.key_counts():
-            cursor = None
+        counts = server.key_counts()
+        count += sum(counts.values())
+        values ^= int(server.call("DEBUG", "DIGEST"), 16) ^ (DB_0_DIGEST if counts else 0)
+        keyspace = server.call("INFO", "keyspace")
+        for db in counts:
+            without_deadlines = f"db{db}:keys={counts[db]},expires=0,".encode() in keyspace
+            cursor = b"0" if without_deadlines else None
             while cursor != b"0":
-                cursor, keys, deadlines = server.call("EVAL", SCAN_STEP, 0, cursor or 0, db=db)
-                digests = server.call("DEBUG", "DIGEST-VALUE", *keys, db=db)
-                for key, digest, deadline in zip(keys, digests, deadlines, strict=True):
-                    line = b"%d %d %b %b" % (db, deadline, digest, key)
-                    total += int.from_bytes(hashlib.sha1(line).digest(), "big")
-                count += len(keys)
-    return count, total
+                cursor, part = server.call("EVAL", DEADLINES_STEP, 0, cursor or 0, db=db)
+                deadlines += part * (db + 1)
+    return count, values + deadlines
