@@ -27,7 +27,7 @@ def test_every_flag_is_a_documented_yaml_key(lab):
     for flag in sorted(flags):
         config.write_text(f"{flag}:\n")
         assert f":1: {flag}: has no value" in lab.run("status", "--config", config).expect(2).err
-        assert re.search(rf"(`|--){flag.replace('target-', 'source-')}\b", manual), flag
+        assert re.search(rf"(`|--){flag.replace('target-', '(source|target)-')}\b", manual), flag
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,8 @@ TEST_CASE("a timeline measures what it saw, and only extends a steady rate") {
   CHECK(timeline.AgeOf(Offset(10250), kSurveyStart + 1s).basis == Basis::kMeasured);
   CHECK(timeline.AgeOf(Offset(10250), kSurveyStart + 1s).time == 700ms);
   CHECK(timeline.AgeOf(Offset(11000), kSurveyStart + 1s).time == 0ms);
-  for (int i = 11; i <= 9000; ++i) timeline.Record(kSurveyStart + i * 100ms, Offset(10000 + i * 100));
+  for (int i = 11; i <= 9000; ++i)
+    timeline.Record(kSurveyStart + i * 100ms, Offset(10000 + i * 100));
   CHECK(timeline.AgeOf(Offset(110000), kSurveyStart + 900s).time > 790s);
   timeline.Follow("another master");
   CHECK(timeline.SeenBeyond(Offset(0), kSurveyStart + 900s) == 0ms);
