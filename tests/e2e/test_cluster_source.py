@@ -5,6 +5,7 @@ from harness import (
     assert_in_sync,
     assert_no_bookkeeping,
     assert_same,
+    holds_for,
     key_slot,
     outlast_short_ttls,
     read_value,
@@ -56,23 +57,19 @@ def test_reading_from_replicas_spares_the_masters(lab, replicated, target, load)
 
 def test_snapshots_take_turns(lab, target, load):
     lab.needs("source", 6, 0)
-    cluster = lab.cluster("source", rdb_key_save_delay=3000)
+    cluster = lab.cluster("source", rdb_key_save_delay=40000)  # Some four seconds a shard.
     load(cluster).fill()
     sidecar = lab.migrate(cluster, target, "--max-snapshots", 1)
-    most = 0
 
-    def all_online():
-        nonlocal most
-        # Asked twice, so that a turn that ends between two questions is not counted.
-        rounds = [[n.info()["rdb_bgsave_in_progress"] for n in cluster.nodes] for _ in range(2)]
-        most = max(most, sum(map(min, *rounds)))
-        return all(
-            r["state"] == "online" for n in cluster.nodes for r in n.replicas() or [{"state": ""}]
-        )
+    def begun():
+        return sum(node.full_syncs() for node in cluster.nodes)
 
-    wait_until(all_online, "three snapshots")
-    assert most == 1
+    wait_until(begun, "the first snapshot")
+    holds_for(0.5, lambda: begun() == 1, "only one snapshot")
+    for node in cluster.nodes:
+        node.configure(rdb_key_save_delay=0)
     assert_in_sync(sidecar, cluster, target)
+    assert begun() == 3
 
 
 def test_a_failover_continues_by_partial_resync(lab, replicated, target, load):
