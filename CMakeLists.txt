@@ -12,7 +12,10 @@ endif()
 set(CMAKE_CXX_FLAGS_RELEASE "-O2")
 
 option(KEYFERRY_TESTS "Build the unit tests" ON)
-add_compile_options(-Wall -Wextra -Wshadow -Werror -Wno-missing-field-initializers)
+# Sanitizers and newer compilers raise warnings inside the libraries' headers.
+option(KEYFERRY_WERROR "Treat warnings as errors" ON)
+add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${KEYFERRY_WERROR}>:-Werror>
+                    -Wno-missing-field-initializers)
 
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
