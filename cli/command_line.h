@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "cli/subcommand.h"
+#include "cli/commands/subcommand.h"
 
 namespace keyferry::cli {
 

@@ -2,7 +2,7 @@
 
 #include "cli/command_line.h"
 #include "cli/output/console.h"
-#include "cli/process.h"
+#include "cli/process/process.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

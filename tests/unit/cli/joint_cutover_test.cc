@@ -1,4 +1,4 @@
-#include "cli/joint_cutover.h"
+#include "cli/sidecars/joint_cutover.h"
 
 #include <doctest/doctest.h>
 #include <unistd.h>

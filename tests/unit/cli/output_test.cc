@@ -1,10 +1,10 @@
 #include <doctest/doctest.h>
 
 #include "cli/control/json.h"
-#include "cli/merge.h"
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
-#include "cli/verify_output.h"
+#include "cli/output/verify_output.h"
+#include "cli/sidecars/merge.h"
 
 namespace keyferry::cli {
 namespace {

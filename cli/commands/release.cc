@@ -1,7 +1,7 @@
+#include "cli/commands/subcommand.h"
 #include "cli/control/json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
-#include "cli/subcommand.h"
 #include "migrate/run/sidecar.h"
 
 namespace keyferry::cli {

@@ -1,9 +1,9 @@
+#include "cli/commands/subcommand.h"
 #include "cli/control/client.h"
 #include "cli/control/json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
-#include "cli/subcommand.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

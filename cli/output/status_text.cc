@@ -1,4 +1,4 @@
-#include "cli/status_text.h"
+#include "cli/output/status_text.h"
 
 #include <fmt/core.h>
 

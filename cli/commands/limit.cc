@@ -1,8 +1,8 @@
+#include "cli/commands/subcommand.h"
 #include "cli/control/client.h"
 #include "cli/control/json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
-#include "cli/subcommand.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

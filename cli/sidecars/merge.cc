@@ -1,4 +1,4 @@
-#include "cli/merge.h"
+#include "cli/sidecars/merge.h"
 
 #include <algorithm>
 #include <functional>

@@ -1,4 +1,4 @@
-#include "cli/serve.h"
+#include "cli/commands/serve.h"
 
 #include "cli/control/data_folder.h"
 #include "cli/control/json.h"

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cli/subcommand.h"
+#include "cli/commands/subcommand.h"
 
 namespace keyferry::cli {
 

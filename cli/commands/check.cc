@@ -1,11 +1,12 @@
+#include "migrate/run/check.h"
+
 #include <algorithm>
 #include <array>
 #include <nlohmann/json.hpp>
 
+#include "cli/commands/subcommand.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
-#include "cli/subcommand.h"
-#include "migrate/run/check.h"
 
 namespace keyferry::cli {
 namespace {

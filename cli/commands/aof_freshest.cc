@@ -1,9 +1,9 @@
 #include <fmt/chrono.h>
 
+#include "cli/commands/subcommand.h"
 #include "cli/output/aof_json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
-#include "cli/subcommand.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

@@ -1,9 +1,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "cli/commands/subcommand.h"
 #include "cli/output/console.h"
 #include "cli/output/lag_output.h"
-#include "cli/subcommand.h"
 #include "cli/web/fleet_site.h"
 #include "config/text_file.h"
 #include "migrate/lag/address_list.h"

@@ -1,11 +1,11 @@
+#include "cli/commands/subcommand.h"
 #include "cli/control/client.h"
 #include "cli/control/data_folder.h"
 #include "cli/control/json.h"
-#include "cli/merge.h"
 #include "cli/output/console.h"
 #include "cli/output/progress.h"
-#include "cli/status_text.h"
-#include "cli/subcommand.h"
+#include "cli/output/status_text.h"
+#include "cli/sidecars/merge.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {

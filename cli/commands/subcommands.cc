@@ -1,4 +1,4 @@
-#include "cli/subcommand.h"
+#include "cli/commands/subcommand.h"
 
 namespace keyferry::cli {
 

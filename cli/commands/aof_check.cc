@@ -1,8 +1,8 @@
 // Scripts read redis-check-aof's lines, so those that give a verdict or figures are worded alike.
+#include "cli/commands/subcommand.h"
 #include "cli/control/data_folder.h"
 #include "cli/output/aof_json.h"
 #include "cli/output/console.h"
-#include "cli/subcommand.h"
 #include "proxy/aof/layout.h"
 #include "proxy/base/text.h"
 #include "proxy/inspect/mend.h"

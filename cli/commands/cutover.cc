@@ -1,14 +1,14 @@
 #include <thread>
 
+#include "cli/commands/subcommand.h"
 #include "cli/control/client.h"
 #include "cli/control/json.h"
-#include "cli/hook.h"
-#include "cli/joint_cutover.h"
-#include "cli/merge.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
-#include "cli/subcommand.h"
+#include "cli/process/hook.h"
+#include "cli/sidecars/joint_cutover.h"
+#include "cli/sidecars/merge.h"
 #include "config/parse_address.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"

@@ -1,4 +1,4 @@
-#include "cli/serve.h"
+#include "cli/commands/serve.h"
 
 namespace keyferry::cli {
 namespace {

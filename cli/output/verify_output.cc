@@ -1,4 +1,4 @@
-#include "cli/verify_output.h"
+#include "cli/output/verify_output.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>

@@ -1,7 +1,7 @@
+#include "cli/commands/subcommand.h"
 #include "cli/control/client.h"
-#include "cli/merge.h"
-#include "cli/subcommand.h"
-#include "cli/verify_output.h"
+#include "cli/output/verify_output.h"
+#include "cli/sidecars/merge.h"
 #include "migrate/run/sidecar.h"
 
 namespace keyferry::cli {

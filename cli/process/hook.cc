@@ -1,4 +1,4 @@
-#include "cli/hook.h"
+#include "cli/process/hook.h"
 
 #include <spawn.h>
 #include <sys/wait.h>
@@ -9,7 +9,7 @@
 #include <cstring>
 #include <vector>
 
-#include "cli/process.h"
+#include "cli/process/process.h"
 
 namespace keyferry::cli {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "cli/merge.h"
+#include "cli/sidecars/merge.h"
 #include "config/options.h"
 #include "migrate/outcome/cutover.h"
 #include "proxy/net/loop.h"
