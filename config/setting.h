@@ -30,6 +30,7 @@ struct Setting {
   std::function<Problem(Draft&, std::string_view)> apply;
   std::string environment;  // The variable that stands in when neither flag nor key is given.
   std::string group;        // Its heading in the help.
+  std::vector<std::string_view> choices;  // Every value, where there are only a few.
 };
 
 // The groups of Settings().

@@ -3,10 +3,8 @@
 
 #include <chrono>
 #include <cstdint>
-#include <initializer_list>
 #include <string>
 #include <string_view>
-#include <utility>
 #include <vector>
 
 #include "config/parsed.h"
@@ -35,15 +33,5 @@ Parsed<std::string> ParsePath(std::string_view text);
 
 // The position of `text` among `names`.
 Parsed<size_t> FindChoice(std::string_view text, const std::vector<std::string_view>& names);
-
-template <typename T>
-Parsed<T> ParseChoice(std::string_view text,
-                      std::initializer_list<std::pair<std::string_view, T>> choices) {
-  std::vector<std::string_view> names;
-  for (const auto& choice : choices) names.push_back(choice.first);
-  const Parsed<size_t> index = FindChoice(text, names);
-  if (!index.ok()) return index.problem();
-  return choices.begin()[*index].second;
-}
 
 }  // namespace keyferry::config
