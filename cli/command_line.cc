@@ -4,10 +4,9 @@
 
 #include <CLI/CLI.hpp>
 #include <algorithm>
-#include <array>
 #include <map>
 
-#include "config/load.h"
+#include "cli/commands/interface.h"
 
 namespace keyferry::cli {
 namespace {
@@ -17,10 +16,7 @@ using config::Setting;
 constexpr size_t kHelpColumn = 38;
 constexpr size_t kListColumn = 14;
 constexpr const char* kOperands = "operands";
-constexpr std::array<std::string_view, 2> kImpliedSettings = {"json", "log-level"};
 
-constexpr const char* kAbout =
-    "keyferry moves a live Redis or Valkey server to another, exactly, and proves it.";
 constexpr const char* kFooter =
     R"(Exit status: 0 fine, 1 a finding, 2 wrong usage, 3 could not do the job.
 
@@ -51,34 +47,6 @@ class HelpFormatter : public CLI::Formatter {
   std::string usage_;
 };
 
-// "[SOURCE]" and "SOURCE" both give "source".
-std::string OperandName(std::string operand) {
-  std::erase_if(operand, [](char c) { return c == '[' || c == ']' || c == '.'; });
-  return config::Lowercase(operand);
-}
-
-bool Uses(const Subcommand& subcommand, const Setting& setting) {
-  if (setting.form == Setting::Form::kOperand) {
-    return std::ranges::count(subcommand.operands, setting.name, OperandName) > 0;
-  }
-  return std::ranges::count(subcommand.settings, setting.group) > 0 ||
-         std::ranges::count(subcommand.settings, setting.name) > 0 ||
-         std::ranges::count(kImpliedSettings, setting.name) > 0;
-}
-
-config::Request SettingsOf(const Subcommand& subcommand, const std::vector<Subcommand>& all) {
-  config::Request request;
-  for (const Subcommand& owner : all) {
-    for (const Setting& setting : owner.own_settings) {
-      (&owner == &subcommand ? request.used : request.others).push_back(&setting);
-    }
-  }
-  for (const Setting& setting : config::Settings()) {
-    (Uses(subcommand, setting) ? request.used : request.others).push_back(&setting);
-  }
-  return request;
-}
-
 CLI::Option* AddValueFlag(CLI::App& app, const std::string& name, const std::string& value_name,
                           std::string help) {
   return app.add_option("--" + name, CLI::callback_t(), std::move(help))
@@ -89,9 +57,7 @@ CLI::Option* AddValueFlag(CLI::App& app, const std::string& name, const std::str
 
 void AddFlag(CLI::App& app, const Setting& setting) {
   if (setting.form == Setting::Form::kOperand) return;
-  std::string help = setting.help;
-  if (!setting.environment.empty()) help += " (or " + setting.environment + ")";
-  if (setting.form == Setting::Form::kList && setting.name != "dir") help += "; repeatable";
+  const std::string help = HelpOf(setting);
   CLI::Option* option = setting.form == Setting::Form::kSwitch
                             ? app.add_flag("--" + setting.name)->description(help)->take_all()
                             : AddValueFlag(app, setting.name, setting.value_name, help);
@@ -110,8 +76,7 @@ CLI::App& FamilyOf(CLI::App& root, const std::string& name) {
   for (CLI::App* child : root.get_subcommands({})) {
     if (child->get_name() == name) return *child;
   }
-  CLI::App& family = AddChild(root, name, "Check, list, rank and rewrite append-only files",
-                              name + " COMMAND", kListColumn);
+  CLI::App& family = AddChild(root, name, kFamilySummary, name + " COMMAND", kListColumn);
   return *family.footer("Examples:");
 }
 
@@ -131,7 +96,7 @@ CLI::App& AddSubcommand(CLI::App& root, const Subcommand& subcommand,
                            usage + " [OPTIONS]", kHelpColumn);
   app.footer(fmt::format("Examples:\n  {}", fmt::join(subcommand.examples, "\n  ")));
   app.add_option(kOperands)->expected(0, -1)->allow_extra_args()->take_all()->group("");
-  AddValueFlag(app, "config", "FILE", "A YAML file whose keys are these flags; flags win");
+  AddFlag(app, ConfigFlag());
   for (const Setting* setting : request.used) AddFlag(app, *setting);
   return app;
 }
@@ -218,14 +183,14 @@ Result<CommandLine> Interpret(const CLI::App& app, const Subcommand& subcommand,
 }  // namespace
 
 Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
-                                     std::vector<std::string> args) {
+                                     std::string_view version, std::vector<std::string> args) {
   CLI::App root(kAbout, "keyferry");
   // The library's message for an unknown argument quotes it, password and all.
   root.allow_extras()->require_subcommand(0, 1)->footer(kFooter);
   root.formatter(std::make_shared<HelpFormatter>("COMMAND [ARGUMENTS] [OPTIONS]", kListColumn));
   root.set_help_flag("-h,--help", "Print this help");
-  root.set_version_flag("--version", "keyferry " KEYFERRY_VERSION)
-      ->description("Print the version");
+  root.set_version_flag("--version", fmt::format("keyferry {}", version))
+      ->description("Print the version and the commit");
   std::vector<const CLI::App*> apps;
   apps.reserve(subcommands.size());
   for (const Subcommand& subcommand : subcommands) {
@@ -241,8 +206,8 @@ Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
     root.parse(args);
   } catch (const CLI::CallForHelp&) {
     return CommandLine{.text = root.help()};
-  } catch (const CLI::CallForVersion& version) {
-    return CommandLine{.text = std::string(version.what()) + "\n"};
+  } catch (const CLI::CallForVersion& call) {
+    return CommandLine{.text = std::string(call.what()) + "\n"};
   } catch (const CLI::ParseError& error) {
     return Status(Code::kUsage, error.what());
   }

@@ -18,6 +18,6 @@ struct CommandLine {
 
 // `args` is without the program's name. Every error is kUsage.
 Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
-                                     std::vector<std::string> args);
+                                     std::string_view version, std::vector<std::string> args);
 
 }  // namespace keyferry::cli

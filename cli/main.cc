@@ -3,6 +3,7 @@
 #include "cli/command_line.h"
 #include "cli/output/console.h"
 #include "cli/process/process.h"
+#include "cli/version.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {
@@ -10,7 +11,7 @@ namespace {
 
 Result<Exit> Dispatch(std::vector<std::string> args) {
   const std::vector<Subcommand> subcommands = Subcommands();
-  KF_ASSIGN(CommandLine line, ParseCommandLine(subcommands, std::move(args)));
+  KF_ASSIGN(CommandLine line, ParseCommandLine(subcommands, Version(), std::move(args)));
   if (line.subcommand == nullptr) {
     Print(line.text);
     return Exit::kFine;

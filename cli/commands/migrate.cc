@@ -3,6 +3,7 @@
 namespace keyferry::cli {
 
 Subcommand MigrateCommand() {
+  auto linger = std::make_shared<bool>(false);
   return {
       .name = "migrate",
       .operands = {"SOURCE", "TARGET"},
@@ -18,8 +19,10 @@ stands for the cluster.)",
       .settings = {"dir", config::kReplayGroup, config::kSelectionGroup, config::kPaceGroup,
                    config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
                    config::kSourceGroup, config::kTargetGroup},
+      .own_settings = {config::SwitchSetting(
+          "linger", "Once done, stay idle until stopped, as a container should", linger.get())},
       .stops_on_signal = true,
-      .run = Serve,
+      .run = [linger](const Invocation& invocation) { return Serve(invocation, *linger); },
   };
 }
 

@@ -5,6 +5,7 @@
 #include "cli/control/server.h"
 #include "cli/output/console.h"
 #include "cli/output/progress.h"
+#include "cli/process/service_manager.h"
 #include "cli/web/ports.h"
 #include "migrate/run/sidecar.h"
 #include "proxy/base/log.h"
@@ -24,6 +25,8 @@ constexpr Millis kInSyncLogPeriod = std::chrono::minutes(5);
 constexpr Millis kShortestLogPeriod = std::chrono::seconds(1);
 // The client gives up first, so that its go never reaches one sidecar in time and another too late.
 constexpr Millis kGoAllowance = std::chrono::seconds(2);
+// A start that waits for a server must not hold up the machine's boot.
+constexpr Millis kLongestStart = std::chrono::seconds(10);
 
 template <typename T>
 Reply ReplyWith(std::optional<T> Reply::*field, const Result<T>& result) {
@@ -95,13 +98,32 @@ void ShowProgress(net::Loop& loop, const Sidecar& sidecar) {
   }
 }
 
-// Whether the folder records that this very migration was cut over. A further start is refused,
-// and that refusal must not turn its `done` into `failed`.
-bool WasCutOver(const config::Options& options) {
+// Ready means that the servers were accepted, so a wrong address fails `systemctl start` itself.
+// It does not mean in sync, which may take hours.
+void InformManager(net::Loop& loop, const Sidecar& sidecar, ServiceManager& manager) {
+  ProgressLine progress;
+  const SteadyTime start = SteadyNow();
+  while (manager.present() && loop.Sleep(kStatusPeriod).ok()) {
+    const bool ready = !sidecar.feeds().empty() || Since(start) > kLongestStart;
+    manager.Tell(progress.Next(SteadyNow(), sidecar.report()), ready);
+  }
+}
+
+// The folder's record of a cutover. A further start is refused, and that refusal must not turn its
+// `done` into `failed`.
+std::optional<Report> RecordOfCutover(const config::Options& options) {
   const Result<Report> last = ReadLastReport(options.dir);
   const bool from_server = options.source && options.source->kind != config::Address::Kind::kFile;
-  return last.ok() && last->state == State::kDone && from_server && !last->shards.empty() &&
-         !last->shards.front().protocol.empty();
+  const bool cut_over = last.ok() && last->state == State::kDone && from_server &&
+                        !last->shards.empty() && !last->shards.front().protocol.empty();
+  return cut_over ? std::optional(*last) : std::nullopt;
+}
+
+bool HasSameServers(const Report& report, const config::Options& options) {
+  if (!options.source || !options.target) return false;
+  std::string sources = options.source->ToString();
+  for (const config::Address& more : options.more_sources) sources += ", " + more.ToString();
+  return report.source == sources && report.target == options.target->ToString();
 }
 
 Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
@@ -114,27 +136,24 @@ Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
   return report;
 }
 
-Status RunSidecar(const Invocation& invocation, Sidecar& sidecar) {
+Status RunSidecar(const Invocation& invocation, Sidecar& sidecar, ServiceManager& manager) {
   KF_ASSIGN(const Ports ports, Ports::Open(invocation.options, sidecar));
   const net::Worker display("progress", [&](net::Loop& loop) { ShowProgress(loop, sidecar); });
+  const net::Worker informer("notify",
+                             [&](net::Loop& loop) { InformManager(loop, sidecar, manager); });
   const Status ending = sidecar.Run(invocation.loop);
   return ending.Is(Code::kStopped) ? Status() : ending;
 }
 
-}  // namespace
-
-Result<Exit> Serve(const Invocation& invocation) {
+Result<Report> RunAndRecord(const Invocation& invocation, bool keeps_record,
+                            ServiceManager& manager) {
   const config::Options& options = invocation.options;
-  const auto lock = FolderLock::Take(invocation.loop, options.dir);
-  if (lock.status().Is(Code::kStopped)) return Exit::kFine;
-  KF_TRY(lock);
-  const bool keeps_record = WasCutOver(options);
   if (!keeps_record) KF_TRY(RemoveLastReport(options.dir));
 
   Sidecar sidecar(io::RealFileSystem(), options);
   KF_ASSIGN(auto listener, net::Listener::OnUnix(SocketPath(options.dir)));
   const control::Server server(std::move(listener), std::bind_front(Answer, std::ref(sidecar)));
-  const Status ending = RunSidecar(invocation, sidecar);
+  const Status ending = RunSidecar(invocation, sidecar, manager);
 
   // Written while the socket still answers, so that `status` always finds one or the other.
   const Report report = ReportAtExit(sidecar, ending);
@@ -145,8 +164,42 @@ Result<Exit> Serve(const Invocation& invocation) {
   }
   if (options.json) Print(ReportToJson(report) + "\n");
   KF_TRY(ending);
-  log::Info("{}", report.state == State::kDone ? "done" : "stopped; the same command resumes");
-  return Exit::kFine;
+  return report;
+}
+
+// The sidecar is gone by now, so neither server has a connection of ours.
+Status Linger(const Invocation& invocation, const Report& report, ServiceManager& manager) {
+  KF_ASSIGN(const Ports ports, Ports::OpenHttp(invocation.options, [&] { return report; }));
+  log::Info("done; idle until stopped, because of --linger");
+  manager.Tell("done", /*ready=*/true);
+  const Status ending = invocation.loop.Sleep(net::kForever);
+  return ending.Is(Code::kStopped) ? Status() : ending;
+}
+
+Status ServeLocked(const Invocation& invocation, bool linger, ServiceManager& manager) {
+  const std::optional<Report> record = RecordOfCutover(invocation.options);
+  if (linger && record && HasSameServers(*record, invocation.options)) {
+    return Linger(invocation, *record, manager);
+  }
+  KF_ASSIGN(const Report report, RunAndRecord(invocation, record.has_value(), manager));
+  if (linger && report.state == State::kDone) return Linger(invocation, report, manager);
+  const char* ending = report.state == State::kDone ? "done" : "stopped; the same command resumes";
+  log::Info("{}", ending);
+  // systemd takes an exit before readiness for a crash, and would load a small file over again.
+  manager.Tell(ending, /*ready=*/true);
+  return {};
+}
+
+}  // namespace
+
+Result<Exit> Serve(const Invocation& invocation, bool linger) {
+  const auto lock = FolderLock::Take(invocation.loop, invocation.options.dir);
+  if (lock.status().Is(Code::kStopped)) return Exit::kFine;
+  ServiceManager manager;
+  const Status ending = lock.ok() ? ServeLocked(invocation, linger, manager) : lock.status();
+  if (ending.ok()) return Exit::kFine;
+  manager.Tell("failed: " + ending.message(), /*ready=*/false);
+  return ending;
 }
 
 }  // namespace keyferry::cli

@@ -30,6 +30,14 @@ void OnSignal(int signal) {
   errno = saved_errno;
 }
 
+// The first process of a container ignores any signal for which it has no handler.
+void EndOnSignalsAsInit() {
+  if (getpid() != 1) return;
+  for (const int number : {SIGINT, SIGTERM}) {
+    std::signal(number, [](int signal) { _exit(kExitBySignal + signal); });
+  }
+}
+
 // Otherwise the first file that we open would get the log's lines.
 void FillStandardDescriptors() {
   for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; ++fd) {
@@ -41,6 +49,7 @@ void FillStandardDescriptors() {
 
 void PrepareProcess() {
   FillStandardDescriptors();
+  EndOnSignalsAsInit();
   std::signal(SIGPIPE, SIG_IGN);
   std::signal(SIGXFSZ, SIG_IGN);
   rlimit files{};

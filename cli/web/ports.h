@@ -13,6 +13,9 @@ namespace keyferry::cli {
 class Ports {
  public:
   static Result<Ports> Open(const config::Options& options, const migrate::Sidecar& sidecar);
+  // --http alone, which needs no sidecar.
+  static Result<Ports> OpenHttp(const config::Options& options,
+                                std::function<migrate::Report()> report);
 
  private:
   std::unique_ptr<serve::Server> replicas_;

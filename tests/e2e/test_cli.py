@@ -23,7 +23,8 @@ def sidecar(lab, source, target):
 
 
 def test_version(lab):
-    assert re.fullmatch(r"keyferry \d+\.\d+\.\d+\n", lab.run("--version").expect(0).out)
+    form = r"keyferry \d+\.\d+\.\d+ \(commit ([0-9a-f]{12}(-dirty)?|unknown)\)\n"
+    assert re.fullmatch(form, lab.run("--version").expect(0).out)
 
 
 @pytest.mark.parametrize("command", ["status", "verify", "cutover --yes", "aof rewrite"])
