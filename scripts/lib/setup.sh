@@ -16,10 +16,12 @@ packages() {
           libspdlog-dev libfmt-dev libcli11-dev liblzf-dev nlohmann-json3-dev libisal-dev \
           libssl-dev libxxhash-dev prometheus-cpp-dev libhttp-parser-dev zlib1g-dev
         ;;
+      package) echo dpkg-dev file git ;;
       servers) echo redis-server python3 python3-redis python3-hiredis ;;
       test)
         echo doctest-dev python3-pytest python3-pytest-xdist faketime openssl redis-sentinel \
-          prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch
+          prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch \
+          python3-yaml man-db zsh
         ;;
       bench) echo openssl ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;
@@ -87,7 +89,7 @@ install_packages() {
   done
 }
 
-# `build all` includes the unit tests; `build keyferry` does not need their packages.
+# `build all` includes the unit tests; any other target does not need their packages.
 build() {
   if [[ $1 == all ]]; then
     cmake -S "$REPO" -B "$REPO/build" -G Ninja -DKEYFERRY_TESTS=ON >/dev/null
