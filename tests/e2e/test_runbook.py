@@ -1,0 +1,142 @@
+"""Follows docs/runbook.md on real servers, with the commands taken from the page itself."""
+
+import os
+import re
+import signal
+import threading
+import time
+
+import pytest
+
+import manual
+from harness import KEYFERRY, ReplyError, assert_no_bookkeeping, assert_same, wait_until
+from harness.waiting import PATIENCE
+from tools import Tool
+
+STEPS = {
+    heading: blocks
+    for heading, text in manual.sections(manual.page("runbook.md")).items()
+    if (blocks := manual.shell_blocks(text)) and heading != "Runbook"
+}
+ABANDON = "Abandoning before the cutover"
+
+
+class Operator:
+    """Types each step's commands into a shell. `migrate` gets a terminal of its own."""
+
+    def __init__(self, lab, old, new):
+        self.lab = lab
+        self.sides = {"OLD": old, "NEW": new}
+        self.done = set()
+        self.migration = None
+        programs = lab.path("bin")
+        programs.mkdir()
+        (programs / "keyferry").symlink_to(KEYFERRY)
+        self.shell = ["env", f"PATH={programs}:{os.environ['PATH']}"]
+        self.shell += [f"OLD={old.address}", f"NEW={new.address}", "bash", "-euc"]
+
+    def follow(self, *headings):
+        printed = ""
+        for heading in headings:
+            for block in filter(self._applies, STEPS[heading]):
+                if block.startswith("keyferry migrate"):
+                    self.migration = Tool(self.lab, *self.shell, f"exec {block}")
+                    continue
+                terminal = Tool(self.lab, *self.shell, block)
+                assert terminal.wait_exit(2 * PATIENCE) == 0, block
+                assert "ERR" not in terminal.log(), block  # redis-cli exits 0 on an error.
+                printed += terminal.log()
+            self.done.add(heading)
+        return printed
+
+    def _applies(self, block):
+        condition = re.match(r"# If (OLD|NEW) is a (cluster|lone server)", block)
+        return not condition or self.sides[condition[1]].clustered == (condition[2] == "cluster")
+
+
+class Straggler(threading.Thread):
+    """A client that nobody moves. It counts until it is refused, which the block must cause."""
+
+    def __init__(self, where):
+        super().__init__(daemon=True)
+        self.server = where.owner("counter") if where.clustered else where
+        self.acknowledged = 0
+        self.refusal = None
+
+    def run(self):
+        client = self.server.connect(timeout=4 * PATIENCE)
+        try:
+            while True:
+                client.call("INCR", "counter")
+                self.acknowledged += 1
+                time.sleep(0.005)
+        except ReplyError as error:
+            self.refusal = error
+
+    def wait_paused(self):
+        wait_until(lambda: self.server.info("clients")["blocked_clients"], "a write to wait")
+
+    def __enter__(self):
+        self.start()
+        wait_until(lambda: self.acknowledged, "a first write")
+        return self
+
+    def __exit__(self, failure, *_):
+        if not failure:
+            self.join(PATIENCE)
+            assert "NOREPLICAS" in str(self.refusal)
+
+
+@pytest.fixture(params=["lone", "cluster"])
+def sides(request, lab):
+    lab.needs("source", 6, 2)
+    lab.needs("target", 6, 2)
+    if request.param == "lone":
+        return lab.source(), lab.target()
+    clusters = lab.cluster("source", form=False), lab.cluster("target", shards=2, form=False)
+    for cluster in clusters:
+        cluster.form()
+    return clusters
+
+
+def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
+    old, new = sides
+    operator = Operator(lab, old, new)
+    writes = load(old, keys=100).fill()
+    old.call("SET", "deleted-later", "v")
+    operator.follow("1. Check")
+    with writes.running(300):
+        assert "Equal." in operator.follow("2. Migrate", "3. Watch", "4. Verify")
+    with Straggler(old) as on_old:
+        operator.follow("5. Cut over")
+        assert operator.migration.wait_exit() == 0
+        on_old.wait_paused()
+        operator.follow("6. Fence the source and move the clients")
+    assert int(new.call("GET", "counter")) == on_old.acknowledged
+    assert_same(old, new)
+
+    new.call("DEL", "deleted-later")
+    writes = load(new, keys=100, seed=seed + 1, version=old.version).run(200)
+    with writes.running(300):
+        assert "Equal." in operator.follow("Lift the fence", "Migrate back")
+    with Straggler(new) as on_new:
+        operator.follow("Cut back")
+    assert operator.migration.wait_exit() == 0
+    assert_same(new, old)
+    assert_no_bookkeeping(old)
+    assert not old.call("EXISTS", "deleted-later")
+    assert old.call("INCR", "counter") == on_old.acknowledged + on_new.acknowledged + 1
+    assert operator.done == STEPS.keys() - {ABANDON}
+
+
+def test_abandoning_leaves_nothing_behind(lab, sides, load):
+    old, new = sides
+    operator = Operator(lab, old, new)
+    load(old, keys=100).fill()
+    operator.follow("2. Migrate", "3. Watch")
+    assert operator.migration.stop(signal.SIGINT) == 0
+    operator.follow(ABANDON)
+    assert_same(old, new)
+    assert_no_bookkeeping(new)
+    assert not (lab.dir / "keyferry-data").exists()
+    wait_until(lambda: not any(master.replicas() for master in old.masters()))
