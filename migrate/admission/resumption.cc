@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "migrate/admission/preconditions.h"
 #include "migrate/replay/applier.h"
 #include "migrate/watch/source_watch.h"
 #include "migrate/watch/target_watch.h"
@@ -72,13 +73,7 @@ Result<bool> IsSameTarget(Servers& target, const Shared& shared, const FolderRec
 }  // namespace
 
 Status CheckSameJob(const Shared& shared) {
-  if (!shared.options.target_proxy.empty() &&
-      (shared.options.existing != config::Existing::kReplace ||
-       shared.options.expiry != config::Expiry::kAuto)) {
-    return Error(Code::kUsage,
-                 "a proxy cannot list its keys, so --target-proxy needs --existing replace and "
-                 "--expiry auto");
-  }
+  KF_TRY(CheckProxyOptions(shared.options));
   const FolderRecord record = shared.folder.record();
   if (!record.shards.empty() && record.sources.size() != shared.sources.size()) {
     return Mismatch(shared, fmt::format("is for {} sources", record.sources.size()));

@@ -3,7 +3,8 @@
 #include <algorithm>
 #include <cstdlib>
 
-#include "migrate/admission/first_contact.h"
+#include "migrate/admission/existing_keys.h"
+#include "migrate/admission/preconditions.h"
 #include "migrate/admission/resumption.h"
 #include "migrate/check/permissions.h"
 #include "migrate/check/rules.h"
@@ -141,6 +142,7 @@ class Checker {
 
   Status CheckTarget(Servers& target) {
     outcome_.target = Describe(*shared_.options.target, target);
+    KF_TRY(Tolerate("reachability", CheckLoaded(target), "let the target be asked for INFO"));
     KF_TRY(Survey(target, facts_.targets));
     JudgeTargetState(facts_, outcome_.findings);
     JudgeEviction(facts_, outcome_.findings);

@@ -1,0 +1,101 @@
+#include "migrate/admission/preconditions.h"
+
+#include <set>
+
+#include "migrate/watch/audit.h"
+#include "proxy/net/sentinel.h"
+
+namespace keyferry::migrate {
+namespace {
+
+// None where INFO is forbidden.
+Result<std::set<std::string>> HistoriesOf(Servers& servers) {
+  std::set<std::string> histories;
+  if (servers.version() == resp::Version()) return histories;
+  for (Node* master : servers.masters()) {
+    KF_ASSIGN(const resp::Info info, master->Info(""));
+    histories.emplace(info.Text("run_id"));
+    histories.emplace(info.Text("master_replid"));
+  }
+  histories.erase("");
+  return histories;
+}
+
+}  // namespace
+
+Status CheckProxyOptions(const config::Options& options) {
+  if (!options.target_proxy.empty() &&
+      (options.existing != config::Existing::kReplace || options.expiry != config::Expiry::kAuto)) {
+    return Error(Code::kUsage,
+                 "a proxy cannot list its keys, so --target-proxy needs --existing replace and "
+                 "--expiry auto");
+  }
+  return {};
+}
+
+// A server that cannot be reached at all is most likely a wrong address.
+Status CheckReachable(net::Loop& loop, const std::string& role, const config::Address& address) {
+  const std::string name = role + " " + address.ToString();
+  auto located = net::Locate(loop, address);
+  const Status reached =
+      located.ok() ? net::Client::Connect(loop, *located).status() : located.status();
+  return reached.temporary() ? reached.As(Code::kFailed).In(name) : reached.In(name);
+}
+
+Status CheckLoaded(Servers& target) {
+  if (target.version() == resp::Version()) return {};
+  for (Node* master : target.masters()) {
+    KF_ASSIGN(const resp::Info info, master->Info("persistence"));
+    if (info.Text("loading") == "1") {
+      return Error(Code::kRetry, "{} is loading its data", master->name());
+    }
+  }
+  return {};
+}
+
+Status CheckReadable(const config::Options& options, const Servers& source) {
+  if (!options.from_replicas || !source.cluster() || source.version() >= resp::Version{7, 0}) {
+    return {};
+  }
+  return Error(Code::kUsage,
+               "--from-replicas needs Redis 7.0 or later: the replicas of {} have other "
+               "deadlines than their masters",
+               source.info().product());
+}
+
+Status CheckApart(Sides& sides) {
+  KF_ASSIGN(const auto of_target, HistoriesOf(sides.target()));
+  std::set<std::string> of_sources;
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    KF_ASSIGN(const auto histories, HistoriesOf(sides.source(i)));
+    for (const std::string& history : histories) {
+      if (of_target.contains(history)) {
+        return Error(Code::kFailed, "{} and {} are the same server, or one replicates the other",
+                     sides.source(i).name(), sides.target().name());
+      }
+      if (!of_sources.insert(history).second) {
+        return Error(Code::kFailed, "{} is the same server as another source",
+                     sides.source(i).name());
+      }
+    }
+  }
+  return {};
+}
+
+Status CheckFit(Sides& sides, const Abilities& abilities) {
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    // What a source does not tell now is found out when it comes.
+    const auto counts = CountKeys(sides.source(i));
+    if (!counts.ok()) return counts.status().Is(Code::kStopped) ? counts.status() : Status();
+    for (const auto& [db, count] : *counts) {
+      if (const auto mapped = sides.selection().TargetDb(db))
+        KF_TRY(abilities.CheckDb(db, *mapped));
+    }
+  }
+  KF_ASSIGN(const bool merges, sides.Merges());
+  if (!merges) return {};
+  KF_ASSIGN(const auto clashes, sides.FindClashes());
+  return clashes.empty() ? Status() : Status(Code::kFailed, DescribeClashes(clashes));
+}
+
+}  // namespace keyferry::migrate

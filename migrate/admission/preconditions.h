@@ -1,0 +1,21 @@
+// What must hold before anything is copied. These checks only read.
+#pragma once
+
+#include "migrate/keys/abilities.h"
+#include "migrate/verify/sides.h"
+
+namespace keyferry::migrate {
+
+// That the operator has accepted what a proxy as the target cannot promise.
+Status CheckProxyOptions(const config::Options& options);
+Status CheckReachable(net::Loop& loop, const std::string& role, const config::Address& address);
+// kRetry while the target loads its own data, as its keys cannot be counted until then.
+Status CheckLoaded(Servers& target);
+// That the source can be read in the way that the options ask for.
+Status CheckReadable(const config::Options& options, const Servers& source);
+// That no two of the sides are the same server.
+Status CheckApart(Sides& sides);
+// That the target has the databases, and that those which merge share no key.
+Status CheckFit(Sides& sides, const Abilities& abilities);
+
+}  // namespace keyferry::migrate
