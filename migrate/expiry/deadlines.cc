@@ -1,7 +1,5 @@
 #include "migrate/expiry/deadlines.h"
 
-#include "proxy/base/text.h"
-
 namespace keyferry::migrate {
 namespace {
 
@@ -33,14 +31,7 @@ Result<Deadlines> Deadlines::Open(io::FileSystem& files, const std::string& dir,
 }
 
 Result<Deadline> Deadlines::Place(const Expiring& what, Deadline real) {
-  if (what.bias().IsHeld(real)) {
-    return Error(
-        Code::kFailed,
-        "key {} in db {} has the deadline {}, which cannot be told from a held one; if the "
-        "source is another migration's target, run `keyferry release` on it, and "
-        "otherwise change that deadline; then start afresh",
-        Quote(what.key), what.db, ToUnixMs(real));
-  }
+  if (what.bias().IsHeld(real)) return LooksHeld(what, real);
   const bool hold = WouldHold(what, real);
   KF_TRY(hold ? NoteHeld(what, real) : NoteReal(what, real));
   return hold ? what.bias().Hold(real) : real;

@@ -1,8 +1,5 @@
 #include "migrate/files/command_loader.h"
 
-#include <algorithm>
-
-#include "migrate/journal/key_names.h"
 #include "proxy/base/text.h"
 #include "proxy/link/deadlines.h"
 
@@ -28,6 +25,7 @@ bool IsOwnFault(const Status& refusal) { return refusal.Is(Code::kFailed); }
 CommandLoader::CommandLoader(Pass& pass)
     : pass_(pass),
       selection_(pass.shared.selection),
+      command_(pass.catalog, selection_, pass.abilities),
       expiry_(pass.abilities, pass, pass.writer),
       batch_(selection_, pass.abilities.cluster) {}
 
@@ -45,82 +43,53 @@ Status CommandLoader::Load(const aof::Entry& entry, Place place) {
 }
 
 Status CommandLoader::Translate(const aof::Entry& entry, Place place) {
-  KF_ASSIGN(const resp::CommandSpec* spec, pass_.catalog.Look(entry.args, keys_));
-  const Role role = spec != nullptr ? spec->role : Role::kWrite;
-  if (ChangesNoData(role)) return {};
-  if ((spec != nullptr && entry.args.size() < spec->min_args) ||
-      (role == Role::kSetMany && entry.args.size() % 2 == 0)) {
+  KF_TRY(command_.Read(entry));
+  if (ChangesNoData(command_.role())) return {};
+  if (command_.lacks_arguments()) {
     return Error(Code::kDamaged, "the file has {} with too few arguments",
                  DescribeCommand(entry.raw));
   }
+  const Scripts::Facts script =
+      command_.is_script() ? pass_.scripts.Call(command_.role(), entry.args) : Scripts::Facts();
   // Later calls come by hash, and may be for any node, or for a key that is carried.
-  if (role == Role::kEval && scripts_.Learn(entry.args[1]).is_new) {
-    KF_TRY(Everywhere(0, {"SCRIPT", "LOAD", entry.args[1]}));
-  }
-  // MOVE has one name in two databases. COPY's second key may be in another.
-  if (role == Role::kMove) keys_.push_back(keys_[0]);
-  const Db destination = DestinationDb(entry.db, entry.args);
-  carried_.clear();
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    KF_ASSIGN(const bool carried,
-              pass_.Admit(i + 1 == keys_.size() ? destination : entry.db, keys_[i]));
-    carried_.push_back(carried);
-  }
-  if (!keys_.empty() && std::ranges::count(carried_, true) == 0) {
+  if (script.is_new) KF_TRY(Everywhere(0, {"SCRIPT", "LOAD", entry.args[1]}));
+  KF_TRY(command_.Choose([&](Db db, std::string_view key) { return pass_.Admit(db, key); }));
+  const size_t keys = command_.keys().size();
+  if (keys > 0 && command_.carries_none()) {
     ++pass_.tally.filtered;
     return {};
   }
-  if (spec == nullptr || spec->since > pass_.abilities.version) {
-    return Refuse(entry, pass_.abilities.product + " does not know it");
+  if (command_.too_new()) return Refuse(pass_.abilities.product + " does not know it");
+  if (command_.too_large()) {
+    return Refuse("an argument is larger than the target's proto-max-bulk-len");
   }
-  const auto fits = [&](std::string_view arg) {
-    return arg.size() <= pass_.abilities.max_bulk_bytes;
-  };
-  if (!fits(entry.raw) && !std::ranges::all_of(entry.args, fits)) {
-    return Refuse(entry, "an argument is larger than the target's proto-max-bulk-len");
+  if (!selection_.prefix().empty() && command_.HasUnusualKeys()) {
+    return Refuse("--key-prefix needs a module's command to have one key, as its first argument");
   }
   ++pass_.tally.commands;
-  if (role == Role::kEval || role == Role::kEvalSha) return TranslateScript(role, entry);
-  if (keys_.empty()) return TranslateKeyless(role, entry, place);
-  if (role == Role::kDelete || role == Role::kSetMany) return TranslateEach(role, entry);
-  if (keys_.size() > 1) return TranslateLinked(*spec, entry, destination);
-  return TranslateSingle(role, entry);
+  if (command_.is_script()) return TranslateScript(script.uses_time);
+  if (keys == 0) return TranslateKeyless(place);
+  if (!command_.splits()) return keys > 1 ? TranslateLinked() : TranslateSingle();
+  command_.AppendEach(batch_);
+  return {};
 }
 
-Status CommandLoader::TranslateSingle(Role role, const aof::Entry& entry) {
+Status CommandLoader::TranslateSingle() {
+  const aof::Entry& entry = command_.entry();
+  const std::string_view key = command_.keys()[0];
   const size_t notes = batch_.notes().size();
-  KF_TRY(expiry_.Translate(role, entry, keys_[0], batch_));
+  KF_TRY(expiry_.Translate(command_.role(), entry, key, batch_));
   if (batch_.notes().size() == notes) return {};
   // A RESTORE of a large value in a newer encoding, which the replay would read from its source.
   const int64_t time = ParseInt(entry.args[2]).value_or(0);
   KF_ASSIGN(const auto payload, rdb::Payload::Open(entry.args[3]).In(DescribeCommand(entry.raw)));
-  return pass_.writer.Write(batch_, entry.db, keys_[0], payload->value(),
+  return pass_.writer.Write(batch_, entry.db, key, payload->value(),
                             time == 0 ? std::nullopt : std::optional(FromUnixMs(time)));
 }
 
-// DEL, MSET and their kin: whole if they can be, else a key at a time.
-Status CommandLoader::TranslateEach(Role role, const aof::Entry& entry) {
-  if (std::ranges::count(carried_, false) == 0 &&
-      (!pass_.abilities.cluster || selection_.InOneSlot(keys_))) {
-    batch_.Open(entry.db, keys_[0]) += entry.raw;
-    return {};
-  }
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    if (carried_[i] && role == Role::kDelete) Add(entry.db, {"UNLINK", keys_[i]});
-    if (carried_[i] && role != Role::kDelete)
-      Add(entry.db, {"SET", keys_[i], entry.args[2 * i + 2]});
-  }
-  return {};
-}
-
-Status CommandLoader::Refuse(const aof::Entry& entry, std::string_view why) {
+Status CommandLoader::Refuse(std::string_view why) {
   return pass_.Skip(fmt::format("the command {} in db {} cannot be run on the target: {}",
-                                DescribeCommand(entry.raw), entry.db, why));
-}
-
-// For a command whose key is its first argument.
-void CommandLoader::Add(Db db, std::initializer_list<std::string_view> args) {
-  resp::AppendCommand(batch_.Open(db, args.begin()[1]), args);
+                                DescribeCommand(command_.entry().raw), command_.entry().db, why));
 }
 
 Status CommandLoader::Flush() {

@@ -3,12 +3,11 @@
 #pragma once
 
 #include <map>
-#include <vector>
 
 #include "migrate/files/pass.h"
 #include "migrate/files/walk.h"
 #include "migrate/replay/expiry_commands.h"
-#include "migrate/replay/scripts.h"
+#include "migrate/replay/source_command.h"
 
 namespace keyferry::migrate::files {
 
@@ -21,24 +20,20 @@ class CommandLoader {
   Status Flush();
 
  private:
-  // command_loader.cc
+  // command_loader.cc. Those that follow Translate are about `command_`.
   Status Translate(const aof::Entry& entry, Place place);
-  Status TranslateSingle(resp::Role role, const aof::Entry& entry);
-  Status TranslateEach(resp::Role role, const aof::Entry& entry);
-  Status Refuse(const aof::Entry& entry, std::string_view why);
-  void Add(Db db, std::initializer_list<std::string_view> args);
+  Status TranslateSingle();
+  Status Refuse(std::string_view why);
 
   // linked_commands.cc
-  Status TranslateLinked(const resp::CommandSpec& spec, const aof::Entry& entry, Db destination);
-  bool TranslateHalves(const resp::CommandSpec& spec, const aof::Entry& entry);
-  void AddTransfer(resp::Role role, const aof::Entry& entry, Db destination);
-  Status TranslateScript(resp::Role role, const aof::Entry& entry);
+  Status TranslateLinked();
+  bool TranslateHalves();
+  Status TranslateScript(bool uses_time);
 
   // keyless_commands.cc
-  Status TranslateKeyless(resp::Role role, const aof::Entry& entry, Place place);
+  Status TranslateKeyless(Place place);
   Status TranslateFlush(std::optional<Db> db, Place place);
-  Status TranslateSwap(const aof::Entry& entry);
-  Status TranslateFunction(const aof::Entry& entry);
+  Status TranslateSwap();
   Status Everywhere(Db target_db, resp::Args args);
   Status Everywhere(Db target_db, std::initializer_list<std::string_view> args) {
     return Everywhere(target_db, resp::Args(args.begin(), args.size()));
@@ -46,13 +41,10 @@ class CommandLoader {
 
   Pass& pass_;
   const Selection& selection_;
+  SourceCommand command_;
   ExpiryCommands expiry_;
-  Scripts scripts_;
   Batch batch_;
   Requests requests_{0, Requests::Order::kStrict};
-  // The present command's keys, and which of them are carried.
-  std::vector<std::string_view> keys_;
-  std::vector<bool> carried_;
   std::string absolute_;
   resp::CommandScanner scanner_;
   // The last flush by name of each database, and of all.

@@ -3,6 +3,7 @@
 
 #include "migrate/files/command_loader.h"
 #include "migrate/files/names.h"
+#include "migrate/replay/functions.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate::files {
@@ -21,26 +22,30 @@ bool HasItsOwn(const Pass& pass, Db db) {
 
 }  // namespace
 
-Status CommandLoader::TranslateKeyless(Role role, const aof::Entry& entry, Place place) {
+Status CommandLoader::TranslateKeyless(Place place) {
+  const aof::Entry& entry = command_.entry();
   const resp::Args args = entry.args;
-  switch (role) {
+  switch (command_.role()) {
     case Role::kFlushAll:
       return TranslateFlush(std::nullopt, place);
     case Role::kFlushDb:
       return TranslateFlush(entry.db, place);
     case Role::kSwapDb:
-      return TranslateSwap(entry);
+      return TranslateSwap();
     case Role::kFunction:
-      return TranslateFunction(entry);
+      if (FlushesFunctions(args) && !pass_.owns_target) {
+        return Refuse("it would flush others' functions");
+      }
+      return Everywhere(0, RepeatableFunctionCommand(args));
     case Role::kScript:
       if (args.size() != 3 || !EqualsIgnoreCase(args[1], "load")) return {};
-      scripts_.Learn(args[2]);
+      pass_.scripts.Learn(args[2]);
       return Everywhere(0, args);
     default:
       break;
   }
   // Modules name their commands as in FT.CREATE. No server writes CONFIG or SHUTDOWN to an AOF.
-  if (args[0].find('.') == std::string_view::npos) return Refuse(entry, "it writes no data");
+  if (args[0].find('.') == std::string_view::npos) return Refuse("it writes no data");
   if (!selection_.TargetDb(entry.db)) return {};
   KF_TRY(pass_.UseDb(entry.db));
   return Everywhere(selection_.Mapped(entry.db), args);
@@ -56,35 +61,22 @@ Status CommandLoader::TranslateFlush(std::optional<Db> db, Place place) {
   return DeleteKeysIn(pass_, {from, place}, db);
 }
 
-Status CommandLoader::TranslateSwap(const aof::Entry& entry) {
-  const auto a = ParseInt<Db>(entry.args[1]);
-  const auto b = ParseInt<Db>(entry.args[2]);
+Status CommandLoader::TranslateSwap() {
+  const resp::Args args = command_.entry().args;
+  const auto a = ParseInt<Db>(args[1]);
+  const auto b = ParseInt<Db>(args[2]);
   if (!a || !b) return Error(Code::kDamaged, "the file has a SWAPDB that names no database");
   if (a == b || (!selection_.TargetDb(*a) && !selection_.TargetDb(*b))) return {};
   for (const Db db : {*a, *b}) {
     // A flush by name could not follow keys that a swap has taken to a shared database.
     const auto target = selection_.TargetDb(db);
     if (!pass_.owns_target || !target || selection_.SourceDbs(*target).size() > 1) {
-      return Refuse(entry, "one of its databases is left out, or shared with other keys");
+      return Refuse("one of its databases is left out, or shared with other keys");
     }
     KF_TRY(pass_.UseDb(db));
   }
   return Everywhere(
       0, {"SWAPDB", resp::Decimal(selection_.Mapped(*a)), resp::Decimal(selection_.Mapped(*b))});
-}
-
-// The target may have a library already, from an earlier load.
-Status CommandLoader::TranslateFunction(const aof::Entry& entry) {
-  const resp::Args args = entry.args;
-  const bool restores = EqualsIgnoreCase(args[1], "restore") && args.size() > 2;
-  if (EqualsIgnoreCase(restores && args.size() > 3 ? args[3] : args[1], "flush")) {
-    if (!pass_.owns_target) return Refuse(entry, "it would flush others' functions");
-  } else if (restores) {
-    return Everywhere(0, {"FUNCTION", "RESTORE", args[2], "REPLACE"});
-  } else if (EqualsIgnoreCase(args[1], "load")) {
-    return Everywhere(0, {"FUNCTION", "LOAD", "REPLACE", args.back()});
-  }
-  return Everywhere(0, args);
 }
 
 Status CommandLoader::Everywhere(Db target_db, resp::Args args) {

@@ -1,6 +1,7 @@
 #include "migrate/files/load.h"
 
-#include "migrate/admission/first_contact.h"
+#include "migrate/admission/existing_keys.h"
+#include "migrate/admission/preconditions.h"
 #include "migrate/expiry/release.h"
 #include "migrate/files/command_loader.h"
 #include "migrate/files/names.h"
@@ -60,6 +61,7 @@ Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_d
   const config::Options& options = shared.options;
   if (!options.target) return Error(Code::kUsage, "a proxy's SOURCE must be a server, not a file");
   if (shared.sources.size() > 1) return Error(Code::kUsage, "a file must be the only source");
+  KF_TRY(CheckProxyOptions(options));
   KF_TRY(CheckReachable(loop, "target", *options.target));
   KF_ASSIGN(const Input input, OpenInput(loop, options.source->path, spool_dir));
   if (HasCommands(input) && (shared.selection.filters_types() || !options.target_proxy.empty())) {
@@ -68,6 +70,7 @@ Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_d
                  "the file into a server, and migrate from that");
   }
   KF_ASSIGN(const auto target, shared.ConnectTarget(loop, {.timeout = kTargetPatience}));
+  KF_TRY(CheckLoaded(*target));
   KF_ASSIGN(const Abilities abilities, Abilities::Of(*target));
   bool owns_target = !shared.selection.shares_target();
   if (owns_target && options.existing == config::Existing::kReplace) {

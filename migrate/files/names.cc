@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "migrate/journal/key_names.h"
 #include "migrate/keys/writes.h"
+#include "migrate/replay/source_command.h"
 #include "migrate/watch/audit.h"
 #include "proxy/base/text.h"
 
@@ -20,14 +20,14 @@ Status WalkNames(const Job& job, const Stretch& stretch, From from, const NameVi
   const auto offer = [&](Db db, std::string_view key) {
     return selection.TargetDb(db) && selection.Includes(key) ? visit(db, key) : Status();
   };
-  std::vector<std::string_view> keys;
+  SourceCommand command(job.catalog, selection, job.abilities);
   Walker walker;
   walker.on_command = [&](const aof::Entry& entry, Place) -> Status {
-    KF_ASSIGN(const resp::CommandSpec* spec, job.catalog.Look(entry.args, keys));
-    if (spec == nullptr || keys.empty()) return {};
-    if (spec->role == resp::Role::kMove) keys.push_back(keys[0]);
-    for (size_t i = 0; i + 1 < keys.size(); ++i) KF_TRY(offer(entry.db, keys[i]));
-    return offer(DestinationDb(entry.db, entry.args), keys.back());
+    KF_TRY(command.Read(entry));
+    for (size_t i = 0; command.known() && i < command.keys().size(); ++i) {
+      KF_TRY(offer(command.DbOf(i), command.keys()[i]));
+    }
+    return {};
   };
   if (from == From::kAll) {
     walker.on_record = [&](const rdb::Record& record, rdb::Value&, Place) {

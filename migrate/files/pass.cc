@@ -2,15 +2,10 @@
 
 #include <algorithm>
 
-#include "proxy/base/log.h"
+#include "migrate/replay/skip.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate::files {
-namespace {
-
-constexpr uint64_t kSkipsLogged = 100;
-
-}  // namespace
 
 bool HasCommands(const Input& input) {
   return std::ranges::any_of(input, [](const Part& part) { return part.size > part.rdb_size; });
@@ -32,13 +27,7 @@ Pass::Pass(const Job& job, Kind kind, WallTime now)
       owner_(fmt::format("{:016x}", RandomId())) {}
 
 Result<Deadline> Pass::Place(const Expiring& what, Deadline real) {
-  if (what.bias().IsHeld(real)) {
-    return Error(
-        Code::kFailed,
-        "key {} in db {} has the deadline {}, which cannot be told from a held one; if the "
-        "file is from a migration's target, run `keyferry release` there and save again",
-        Quote(what.key), what.db, ToUnixMs(real));
-  }
+  if (what.bias().IsHeld(real)) return LooksHeld(what, real);
   // A hash whose fields expired as it was built would vanish under the commands that follow.
   if (!(holds_keys_ || what.field) || !what.bias().CanHold(real)) return real;
   ++tally.held;
@@ -57,11 +46,8 @@ Status Pass::UseDb(Db db) {
 }
 
 Status Pass::Skip(const std::string& what) {
-  if (!shared.options.skip_unsupported) {
-    return Error(Code::kFailed, "{}; --skip-unsupported leaves such things out", what);
-  }
-  if (tally.skipped++ < kSkipsLogged && !rehearsal()) log::Warn("skipped: {}", what);
-  return {};
+  return SkipUnsupported(shared.options, what, tally.skipped,
+                         rehearsal() ? SkipLog::kNone : SkipLog::kFirstHundred);
 }
 
 }  // namespace keyferry::migrate::files

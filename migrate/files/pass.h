@@ -8,6 +8,7 @@
 #include "migrate/files/input.h"
 #include "migrate/keys/key_writer.h"
 #include "migrate/replay/command_catalog.h"
+#include "migrate/replay/scripts.h"
 
 namespace keyferry::migrate::files {
 
@@ -53,6 +54,7 @@ class Pass final : public Job, public Placer {
   Status Skip(const std::string& what);
 
   KeyWriter writer;
+  Scripts scripts;
   Tally tally;
   std::set<Db> dbs;  // The source's that are carried.
   // Names that large values were built under, each with the target's database.

@@ -1,33 +1,18 @@
 #include "migrate/files/record_loader.h"
 
+#include "migrate/replay/keyless_records.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate::files {
 
 Status RecordLoader::Load(const rdb::Record& record, rdb::Value& value) {
-  using Type = rdb::Record::Type;
-  switch (record.type) {
-    case Type::kKey:
-      return LoadKey(record, value);
-    case Type::kAux:
-      return record.name == "lua" ? LoadEverywhere({"SCRIPT", "LOAD", record.text}) : Status();
-    case Type::kFunction:
-      if (pass_.abilities.version >= resp::Version{7, 0}) {
-        return LoadEverywhere({"FUNCTION", "LOAD", "REPLACE", record.text});
-      }
-      return pass_.Skip(fmt::format("the file has the function library {}, which {} cannot hold",
-                                    Quote(record.text.substr(0, record.text.find('\n'))),
-                                    pass_.abilities.product));
-    case Type::kModuleAux:
-      return pass_.Skip(fmt::format(
-          "the file has data of the module type {} outside any key, which no command can write",
-          Printable(record.name)));
-    case Type::kEnd:
-      return Flush();
-    case Type::kSizeHint:
-      break;
-  }
-  return {};
+  if (record.type == rdb::Record::Type::kKey) return LoadKey(record, value);
+  if (record.type == rdb::Record::Type::kEnd) return writes_.Flush();
+  const KeylessRecord keyless = TranslateRecord(record, pass_.abilities, pass_.scripts);
+  if (!keyless.objection.empty()) return pass_.Skip("the file has " + keyless.objection);
+  if (keyless.command.empty() || pass_.rehearsal()) return {};
+  KF_TRY(writes_.Flush());
+  return pass_.target.CallEverywhere(keyless.command);
 }
 
 Status RecordLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
@@ -58,13 +43,5 @@ Status RecordLoader::RehearseKey(const rdb::Record& record, rdb::Value& value) {
   if (objection.empty()) return {};
   return pass_.Skip(fmt::format("key {} in db {} {}", Quote(record.name), record.db, objection));
 }
-
-Status RecordLoader::LoadEverywhere(std::initializer_list<std::string_view> args) {
-  if (pass_.rehearsal()) return {};
-  KF_TRY(Flush());
-  return pass_.target.CallEverywhere({args.begin(), args.size()});
-}
-
-Status RecordLoader::Flush() { return writes_.Flush(); }
 
 }  // namespace keyferry::migrate::files

@@ -17,8 +17,6 @@ class RecordLoader {
  private:
   Status LoadKey(const rdb::Record& record, rdb::Value& value);
   Status RehearseKey(const rdb::Record& record, rdb::Value& value);
-  Status LoadEverywhere(std::initializer_list<std::string_view> args);
-  Status Flush();
 
   Pass& pass_;
   Writes writes_;

@@ -18,6 +18,9 @@ struct Expiring {
   [[nodiscard]] const Bias& bias() const { return field ? kFieldBias : kKeyBias; }
 };
 
+// The error for a real deadline that lies among the held ones.
+Status LooksHeld(const Expiring& what, Deadline real);
+
 class Placer {
  public:
   virtual ~Placer() = default;

@@ -1,5 +1,6 @@
 #include "migrate/replay/keyless_commands.h"
 
+#include "migrate/replay/functions.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate {
@@ -59,24 +60,14 @@ Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, Batch
   return {};
 }
 
-// Each shard of a cluster sends the same function commands, so all must be safe to repeat.
-Status Function(ShardState& shard, const aof::Entry& entry, Batch& batch) {
-  const resp::Args args = entry.args;
-  const bool restores = EqualsIgnoreCase(args[1], "restore") && args.size() > 2;
-  const bool flushes = EqualsIgnoreCase(restores && args.size() > 3 ? args[3] : args[1], "flush");
-  if (flushes && (shard.shared.sources.size() > 1 ||
-                  shard.shared.folder.Get(&FolderRecord::has_foreign_keys))) {
+Status Function(ShardState& shard, resp::Args args, Batch& batch) {
+  const Shared& shared = shard.shared;
+  if (FlushesFunctions(args) && (shared.sources.size() > 1 || !shared.selection.prefix().empty() ||
+                                 shared.folder.Get(&FolderRecord::has_foreign_keys))) {
     return shard.Skip(
         "the source flushed its functions, and others may have functions on the target");
   }
-  std::string& out = batch.OpenKeyless(Reach::kEveryNode);
-  if (EqualsIgnoreCase(args[1], "load")) {
-    resp::AppendCommand(out, {"FUNCTION", "LOAD", "REPLACE", args.back()});
-  } else if (restores && !flushes) {
-    resp::AppendCommand(out, {"FUNCTION", "RESTORE", args[2], "REPLACE"});
-  } else {
-    out += entry.raw;
-  }
+  resp::AppendCommand(batch.OpenKeyless(Reach::kEveryNode), RepeatableFunctionCommand(args));
   return {};
 }
 
@@ -101,7 +92,7 @@ Result<std::optional<Wipe>> TranslateKeyless(ShardState& shard, const Abilities&
       KF_TRY(SwapDb(shard, target, entry.args, batch));
       break;
     case resp::Role::kFunction:
-      KF_TRY(Function(shard, entry, batch));
+      KF_TRY(Function(shard, entry.args, batch));
       break;
     case resp::Role::kPublish:
       Publish(entry, batch);

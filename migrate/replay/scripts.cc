@@ -21,7 +21,7 @@ std::string Lowered(std::string_view text) {
 bool MentionsTime(std::string_view body) {
   static constexpr std::string_view kSigns[] = {
       // It sets or reads a deadline.
-      "expire", "setex", "ttl", "restore", "'ex'", "\"ex\"", "'px'", "\"px\"",
+      "expire", "setex", "ttl", "restore", "'ex'", "\"ex\"", "'px'", "\"px\"", "exat", "pxat",
       // It takes one to another name or database.
       "rename", "move'", "move\"", "copy", "swapdb", "select",
       // A command's name or options come from the arguments.
@@ -29,6 +29,12 @@ bool MentionsTime(std::string_view body) {
   const std::string lowered = Lowered(body);
   return std::ranges::any_of(
       kSigns, [&](std::string_view sign) { return lowered.find(sign) != std::string::npos; });
+}
+
+// A script may hand its arguments to SET.
+bool IsExpiryOption(std::string_view arg) {
+  static constexpr std::string_view kOptions[] = {"ex", "px", "exat", "pxat"};
+  return std::ranges::any_of(kOptions, [&](auto option) { return EqualsIgnoreCase(arg, option); });
 }
 
 }  // namespace
@@ -43,9 +49,15 @@ Scripts::Facts Scripts::Learn(std::string_view body) {
   return {is_new, entry->second};
 }
 
-bool Scripts::UsesTime(std::string_view sha1) const {
-  const auto found = uses_time_.find(Lowered(sha1));
-  return found == uses_time_.end() || found->second;
+Scripts::Facts Scripts::Call(resp::Role role, resp::Args args) {
+  Facts facts{.is_new = false, .uses_time = true};
+  if (role == resp::Role::kEval) {
+    facts = Learn(args[1]);
+  } else if (const auto found = uses_time_.find(Lowered(args[1])); found != uses_time_.end()) {
+    facts.uses_time = found->second;
+  }
+  facts.uses_time |= std::ranges::any_of(args, IsExpiryOption);
+  return facts;
 }
 
 }  // namespace keyferry::migrate

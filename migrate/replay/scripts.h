@@ -5,6 +5,8 @@
 #include <string_view>
 #include <unordered_map>
 
+#include "proxy/resp/command_table.h"
+
 namespace keyferry::migrate {
 
 class Scripts {
@@ -16,8 +18,8 @@ class Scripts {
   };
 
   Facts Learn(std::string_view body);
-  // True for a script that has not been seen.
-  [[nodiscard]] bool UsesTime(std::string_view sha1) const;
+  // Of an EVAL or EVALSHA. A script that has not been seen is taken to use time.
+  Facts Call(resp::Role role, resp::Args args);
 
  private:
   std::unordered_map<std::string, bool> uses_time_;

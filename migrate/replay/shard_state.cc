@@ -1,12 +1,11 @@
 #include "migrate/replay/shard_state.h"
 
 #include "migrate/keys/key_writer.h"
+#include "migrate/replay/skip.h"
 #include "proxy/base/log.h"
 
 namespace keyferry::migrate {
 namespace {
-
-constexpr uint64_t kSkipsLogged = 100;
 
 Holding HoldingOf(const config::Options& options) {
   if (!options.target_proxy.empty()) return Holding::kNone;
@@ -53,16 +52,8 @@ Status ShardState::ForEachOwnedKey(net::Loop& loop, std::optional<Offset> until,
 }
 
 Status ShardState::Skip(const std::string& what) {
-  if (!shared.options.skip_unsupported) {
-    return Error(Code::kFailed,
-                 "{}; use a target that can take it, or leave such things out with "
-                 "--skip-unsupported",
-                 what);
-  }
-  if (progress.With([](Progress& p) { return p.skipped++; }) < kSkipsLogged) {
-    log::Warn("skipped: {}", what);
-  }
-  return {};
+  return progress.With(
+      [&](Progress& p) { return SkipUnsupported(shared.options, what, p.skipped); });
 }
 
 Result<std::string> ShardState::ScratchName(Db db, std::string_view key, bool in_its_slot) {

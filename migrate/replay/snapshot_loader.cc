@@ -1,6 +1,6 @@
 #include "migrate/replay/snapshot_loader.h"
 
-#include "proxy/base/text.h"
+#include "migrate/replay/keyless_records.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -65,27 +65,11 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
 
 Status SnapshotLoader::LoadRecord(const rdb::Record& record, rdb::Value& value) {
   if (record.type == rdb::Record::Type::kKey) return LoadKey(record, value);
-  if (record.type == rdb::Record::Type::kAux && record.name == "lua" && !abilities_.proxy) {
-    scripts_.Learn(record.text);
-    return LoadEverywhere({"SCRIPT", "LOAD", record.text});
-  }
-  if (record.type == rdb::Record::Type::kModuleAux) {
-    return shard_.Skip(fmt::format(
-        "the source has data of the module type {} outside any key, which no command can write",
-        Printable(record.name)));
-  }
-  if (record.type != rdb::Record::Type::kFunction) return {};
-  if (abilities_.version < resp::Version{7, 0} || abilities_.proxy) {
-    return shard_.Skip(fmt::format("the source has the function library {}, which {} cannot hold",
-                                   Quote(record.text.substr(0, record.text.find('\n'))),
-                                   abilities_.product));
-  }
-  return LoadEverywhere({"FUNCTION", "LOAD", "REPLACE", record.text});
-}
-
-Status SnapshotLoader::LoadEverywhere(std::initializer_list<std::string_view> args) {
+  const KeylessRecord keyless = TranslateRecord(record, abilities_, scripts_);
+  if (!keyless.objection.empty()) return shard_.Skip("the source has " + keyless.objection);
+  if (keyless.command.empty()) return {};
   KF_TRY(Flush());
-  return target_.CallEverywhere({args.begin(), args.size()});
+  return target_.CallEverywhere(keyless.command);
 }
 
 Status SnapshotLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {

@@ -28,7 +28,6 @@ class SnapshotLoader {
  private:
   Status LoadRecord(const rdb::Record& record, rdb::Value& value);
   Status LoadKey(const rdb::Record& record, rdb::Value& value);
-  Status LoadEverywhere(std::initializer_list<std::string_view> args);
   Status Flush();
 
   ShardState& shard_;

@@ -1,23 +1,28 @@
 #include "migrate/replay/translator.h"
 
-#include <algorithm>
-
-#include "migrate/journal/key_names.h"
-#include "proxy/base/text.h"
-
 namespace keyferry::migrate {
 namespace {
 
 using NoteKind = Batch::NoteKind;
 using resp::Role;
 
-bool IsScript(Role role) { return role == Role::kEval || role == Role::kEvalSha; }
+// It may reach keys other than those in the usual places, which a prefix cannot find.
+bool IsOpaque(const SourceCommand& command) {
+  return command.is_script() || command.role() == Role::kSort || command.HasUnusualKeys();
+}
 
-// SORT can read keys that it does not name.
-bool ReadsByPattern(resp::Args args) {
-  return std::any_of(args.begin() + 2, args.end(), [](std::string_view arg) {
-    return EqualsIgnoreCase(arg, "by") || EqualsIgnoreCase(arg, "get");
-  });
+// Whether the type of what it writes is known beforehand.
+bool TellsItsType(const SourceCommand& command) {
+  return !IsOpaque(command) && command.role() != Role::kRestore &&
+         command.role() != Role::kRestoreAsking;
+}
+
+// twemproxy knows the commands of Redis 4.0.
+bool PassesAProxy(const SourceCommand& command) {
+  if (command.spec().name.empty() || IsOpaque(command)) return false;
+  // A flush is made by name, and the rest of the keyless commands go nowhere.
+  return command.keys().empty() ? command.role() != Role::kFunction
+                                : command.spec().since <= resp::Version{4, 0};
 }
 
 }  // namespace
@@ -28,34 +33,33 @@ Translator::Translator(net::Loop& loop, ShardState& shard, const Abilities& targ
       selection_(shard.shared.selection),
       target_(target),
       catalog_(loop, shard.shared),
+      command_(catalog_, selection_, target),
       expiry_(target, shard.deadlines, writer) {}
 
 Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch& batch) {
   const std::optional<Wipe> none;
   if (entry.args.empty()) return none;
-  KF_ASSIGN(const resp::CommandSpec* spec, catalog_.Look(entry.args, keys_));
-  const Role role = spec != nullptr ? spec->role : Role::kWrite;
+  KF_TRY(command_.Read(entry));
+  const Role role = command_.role();
+  const size_t keys = command_.keys().size();
   if (role == Role::kMulti) batch.BeginTransaction();
   if (role == Role::kExec) batch.EndTransaction();
   if (role == Role::kChatter || role == Role::kMulti || role == Role::kExec) return none;
-  if (role != Role::kPublish && (role != Role::kDelete || keys_.size() > 1)) ++batch.client_writes;
+  if (role != Role::kPublish && (role != Role::kDelete || keys > 1)) ++batch.client_writes;
 
-  if (spec != nullptr && entry.args.size() < spec->min_args) {
+  if (command_.lacks_arguments()) {
     return Error(Code::kFailed, "the source sent {} with too few arguments",
                  DescribeCommand(entry.raw));
   }
-  if (spec == nullptr || (keys_.empty() && !IsScript(role) && !CanRun(*spec, entry))) {
-    const bool left_out =
-        role == Role::kPublish ||
-        (!keys_.empty() && !(selection_.TargetDb(entry.db) && selection_.Includes(keys_[0])));
-    if (!left_out) {
-      KF_TRY(shard_.Skip(fmt::format("the target, {}, cannot run the command {}", target_.product,
-                                     DescribeCommand(entry.raw))));
-    }
+  const bool keyed = keys > 0 || command_.is_script();
+  if (!command_.known() || (!keyed && !CanRun())) {
+    KF_TRY(Refuse());
     return none;
   }
-  if (!keys_.empty() || IsScript(role)) {
-    KF_TRY(TranslateKeyed(*spec, entry, batch));
+  if (keyed) {
+    KF_TRY(command_.Choose([&](Db db, std::string_view key) { return Admit(db, key, batch); }));
+    const bool linked = command_.is_script() || (keys > 1 && !command_.splits());
+    KF_TRY(linked ? TranslateLinked(batch) : TranslateKeyed(batch));
     return none;
   }
   if (target_.proxy && (role == Role::kPublish || role == Role::kScript)) return none;
@@ -64,29 +68,21 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
   return TranslateKeyless(shard_, target_, role, entry, batch);
 }
 
-bool Translator::CanRun(const resp::CommandSpec& spec, const aof::Entry& entry) const {
-  const auto fits = [&](std::string_view arg) { return arg.size() <= target_.max_bulk_bytes; };
-  if (spec.since > target_.version || !(fits(entry.raw) || std::ranges::all_of(entry.args, fits)))
-    return false;
-  if (!target_.proxy && !selection_.filters_keys()) return true;
-  // These reach keys that a prefix cannot find, or bring a type that is not known beforehand.
-  const bool opaque =
-      IsScript(spec.role) || spec.role == Role::kSort ||
-      (spec.name.empty() && (keys_.size() != 1 || keys_[0].data() != entry.args[1].data()));
-  if (opaque && !selection_.prefix().empty()) return false;
-  if (selection_.filters_types() &&
-      (opaque || spec.role == Role::kRestore || spec.role == Role::kRestoreAsking)) {
-    return false;
-  }
-  if (!target_.proxy) return true;
-  // A flush is made by name, and the rest of the keyless commands go nowhere.
-  return keys_.empty() ? !IsScript(spec.role) && spec.role != Role::kFunction && !spec.name.empty()
-                       : !opaque && !spec.name.empty() && spec.since <= resp::Version{4, 0};
+// For a command that cannot be run, and whose keys, if it has any, are not known for sure.
+Status Translator::Refuse() {
+  const aof::Entry& entry = command_.entry();
+  const auto& keys = command_.keys();
+  if (command_.role() == Role::kPublish) return {};
+  if (!keys.empty() && !(selection_.TargetDb(entry.db) && selection_.Includes(keys[0]))) return {};
+  return shard_.Skip(fmt::format("the target, {}, cannot run the command {}", target_.product,
+                                 DescribeCommand(entry.raw)));
 }
 
-bool Translator::KeysGoTogether() const {
-  if (!target_.cluster || keys_.size() == 1) return true;
-  return !target_.proxy && selection_.InOneSlot(keys_);
+bool Translator::CanRun() const {
+  return !command_.too_new() && !command_.too_large() &&
+         (selection_.prefix().empty() || !IsOpaque(command_)) &&
+         (!selection_.filters_types() || TellsItsType(command_)) &&
+         (!target_.proxy || PassesAProxy(command_));
 }
 
 Result<bool> Translator::Admit(Db db, std::string_view key, Batch& batch) {
@@ -100,149 +96,91 @@ Result<bool> Translator::Admit(Db db, std::string_view key, Batch& batch) {
   return true;
 }
 
-Status Translator::TranslateKeyed(const resp::CommandSpec& spec, const aof::Entry& entry,
-                                  Batch& batch) {
-  const bool independent = spec.role == Role::kDelete || spec.role == Role::kSetMany;
-  if (!independent && (keys_.size() != 1 || IsScript(spec.role) || spec.role == Role::kMove)) {
-    return TranslateLinked(spec, entry, batch);
-  }
-  admitted_.clear();
-  for (const std::string_view key : keys_) {
-    KF_ASSIGN(const bool admitted, Admit(entry.db, key, batch));
-    admitted_.push_back(admitted);
-  }
-  if (std::ranges::find(admitted_, true) == admitted_.end()) {
+// A command on one key, or on several that have no bearing on each other.
+Status Translator::TranslateKeyed(Batch& batch) {
+  const aof::Entry& entry = command_.entry();
+  const resp::CommandSpec& spec = command_.spec();
+  const auto& keys = command_.keys();
+  if (command_.carries_none()) {
     ++batch.filtered;
     return {};
   }
   const std::string_view type = selection_.filters_types() ? resp::TypeWrittenBy(spec) : "";
   if (!type.empty() && !selection_.IncludesType(type)) {
-    LeaveOutByType(spec, entry, batch);
+    LeaveOutByType(batch);
     return {};
   }
   ++batch.carried;
-  if (!CanRun(spec, entry)) {
-    for (size_t i = 0; i < keys_.size(); ++i) {
-      if (admitted_[i]) batch.AddNote(NoteKind::kDoubt, entry.db, keys_[i]);
+  if (!CanRun()) {
+    for (size_t i = 0; i < keys.size(); ++i) {
+      if (command_.carries(i)) batch.AddNote(NoteKind::kDoubt, entry.db, keys[i]);
     }
     return {};
   }
-  if (independent) {
-    TranslateEach(spec, entry, batch);
+  if (command_.splits()) {
+    command_.AppendEach(batch);
     return {};
   }
-  if (entry.estimated) batch.AddNote(NoteKind::kEstimated, entry.db, keys_[0]);
+  if (entry.estimated) batch.AddNote(NoteKind::kEstimated, entry.db, keys[0]);
   if (spec.role == Role::kRestoreAsking) {
     // Nothing orders this against the DEL in the stream of the shard that the key came from.
-    KF_TRY(shard_.shared.unsettled.Add(SlotSet().set(Index(SlotOf(keys_[0]))),
+    KF_TRY(shard_.shared.unsettled.Add(SlotSet().set(Index(SlotOf(keys[0]))),
                                        "slots have moved on the source"));
   }
-  KF_TRY(expiry_.Translate(spec.role, entry, keys_[0], batch));
+  KF_TRY(expiry_.Translate(spec.role, entry, keys[0], batch));
   // Before 3.2, PERSIST revives an expired key, which the snapshot has left out.
   if (spec.name == "persist") batch.ExpectChange();
   return {};
 }
 
-void Translator::LeaveOutByType(const resp::CommandSpec& spec, const aof::Entry& entry,
-                                Batch& batch) {
+void Translator::LeaveOutByType(Batch& batch) {
   ++batch.filtered;
-  if (spec.role != Role::kSet && spec.role != Role::kSetMany) return;
+  if (command_.role() != Role::kSet && command_.role() != Role::kSetMany) return;
   // The string takes the place of a key that may have been carried.
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    if (admitted_[i]) resp::AppendCommand(batch.Open(entry.db, keys_[i]), {"UNLINK", keys_[i]});
-  }
-}
-
-// DEL, MSET and their kin: whole if they can be, else a key at a time.
-void Translator::TranslateEach(const resp::CommandSpec& spec, const aof::Entry& entry,
-                               Batch& batch) {
-  const bool deletes = spec.role == Role::kDelete;
-  const bool whole = std::ranges::find(admitted_, false) == admitted_.end() && KeysGoTogether() &&
-                     (deletes || !target_.proxy);
-  if (whole && spec.name == "msetnx") {
-    // It succeeded on the source, and must not depend on a key that is in doubt on the target.
-    args_.assign(entry.args.begin(), entry.args.end());
-    args_[0] = "MSET";
-    resp::AppendCommand(batch.Open(entry.db, keys_[0]), args_);
-  } else if (whole) {
-    batch.Open(entry.db, keys_[0]) += entry.raw;
-  }
-  if (whole) return;
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    if (!admitted_[i]) continue;
-    if (deletes) {
-      resp::AppendCommand(batch.Open(entry.db, keys_[i]), {entry.args[0], keys_[i]});
-    } else if (2 * i + 2 < entry.args.size()) {
-      resp::AppendCommand(batch.Open(entry.db, keys_[i]), {"SET", keys_[i], entry.args[2 * i + 2]});
-    }
+  const auto& keys = command_.keys();
+  for (size_t i = 0; i < keys.size(); ++i) {
+    if (!command_.carries(i)) continue;
+    resp::AppendCommand(batch.Open(command_.DbOf(i), keys[i]), {"UNLINK", keys[i]});
   }
 }
 
 // A command that builds one key from others, or a script.
-Status Translator::TranslateLinked(const resp::CommandSpec& spec, const aof::Entry& entry,
-                                   Batch& batch) {
-  // MOVE has one name in two databases. COPY's second key may be in another.
-  if (spec.role == Role::kMove) keys_.push_back(keys_[0]);
-  const Db destination = DestinationDb(entry.db, entry.args);
-  const auto db_of = [&](size_t i) { return i + 1 == keys_.size() ? destination : entry.db; };
-  admitted_.clear();
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    KF_ASSIGN(const bool admitted, Admit(db_of(i), keys_[i], batch));
-    admitted_.push_back(admitted);
-  }
-  const auto carried = static_cast<size_t>(std::ranges::count(admitted_, true));
-  const bool uses_time = IsScript(spec.role) && ScriptUsesTime(spec.role, entry, batch);
-  if (keys_.empty() ? !selection_.TargetDb(entry.db) : carried == 0) {
+Status Translator::TranslateLinked(Batch& batch) {
+  const auto& keys = command_.keys();
+  const bool uses_time = command_.is_script() && ScriptUsesTime(batch);
+  if (keys.empty() ? !selection_.TargetDb(command_.entry().db) : command_.carries_none()) {
     ++batch.filtered;
     return {};
   }
   ++batch.carried;
 
-  const bool runs = carried == keys_.size() && CanRun(spec, entry) &&
-                    (keys_.empty() ? !target_.cluster && selection_.whole()
-                                   : KeysGoTogether() && !selection_.filters_types());
-  const bool by_pattern = spec.role == Role::kSort && ReadsByPattern(entry.args);
-  if (runs && !(by_pattern && target_.cluster)) AppendLinked(spec, entry, destination, batch);
+  const bool runs = command_.carries_all() && CanRun() &&
+                    (keys.empty() ? !target_.cluster && selection_.whole()
+                                  : command_.KeysGoTogether() && !selection_.filters_types());
+  const bool by_pattern = command_.SortsByPattern();
+  if (runs && !(by_pattern && target_.cluster)) command_.AppendWhole(batch);
   const bool doubtful = !runs || uses_time || by_pattern;
-  if (keys_.empty()) {
+  if (keys.empty()) {
     (doubtful ? batch.unsettles : batch.unsettles_with_doubts) =
         "a replicated script names none of its keys";
   }
-  for (size_t i = 0; i < keys_.size(); ++i) {
-    if (!admitted_[i]) continue;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    if (!command_.carries(i)) continue;
     const NoteKind link = i == 0 ? NoteKind::kLinked : NoteKind::kLinkedToPrevious;
-    batch.AddNote(doubtful ? NoteKind::kDoubt : link, db_of(i), keys_[i]);
+    batch.AddNote(doubtful ? NoteKind::kDoubt : link, command_.DbOf(i), keys[i]);
   }
-  const bool moves_deadline =
-      spec.role == Role::kRename || spec.role == Role::kCopy || spec.role == Role::kMove;
+  const Role role = command_.role();
+  const bool moves_deadline = role == Role::kRename || role == Role::kCopy || role == Role::kMove;
   if (!moves_deadline || doubtful || shard_.deadlines.empty()) return {};
-  return shard_.deadlines.NoteRenamed(destination, keys_.back());
+  return shard_.deadlines.NoteRenamed(command_.DbOf(keys.size() - 1), keys.back());
 }
 
-void Translator::AppendLinked(const resp::CommandSpec& spec, const aof::Entry& entry,
-                              Db destination, Batch& batch) {
-  const Db target_db = selection_.Mapped(destination);
-  const resp::Decimal number(target_db);
-  const bool same_db = target_db == selection_.Mapped(entry.db);
-  if (spec.role == Role::kMove || spec.role == Role::kCopy) {
-    if (same_db && keys_[0] == keys_[1]) return;
-    args_.assign({entry.args[0], keys_[0], spec.role == Role::kMove ? number : keys_[1]});
-    if (spec.role == Role::kCopy) args_.emplace_back("REPLACE");
-    if (spec.role == Role::kCopy && !same_db) args_.insert(args_.end(), {"DB", number});
-    resp::AppendCommand(batch.Open(entry.db, keys_[0]), args_);
-    batch.Touch(target_db);
-  } else {
-    batch.Open(entry.db, keys_.empty() ? std::string_view() : keys_[0]) += entry.raw;
-  }
-}
-
-bool Translator::ScriptUsesTime(Role role, const aof::Entry& entry, Batch& batch) {
-  if (role == Role::kEvalSha) return scripts_.UsesTime(entry.args[1]);
-  const Scripts::Facts facts = scripts_.Learn(entry.args[1]);
+bool Translator::ScriptUsesTime(Batch& batch) {
+  const resp::Args args = command_.entry().args;
+  const Scripts::Facts facts = scripts_.Call(command_.role(), args);
   // Later calls come by hash, and may be for any node.
   if (facts.is_new && !target_.proxy) {
-    resp::AppendCommand(batch.OpenKeyless(Batch::Reach::kEveryNode),
-                        {"SCRIPT", "LOAD", entry.args[1]});
+    resp::AppendCommand(batch.OpenKeyless(Batch::Reach::kEveryNode), {"SCRIPT", "LOAD", args[1]});
   }
   return facts.uses_time;
 }

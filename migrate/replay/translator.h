@@ -3,12 +3,10 @@
 // they are then read from the source.
 #pragma once
 
-#include <vector>
-
-#include "migrate/replay/command_catalog.h"
 #include "migrate/replay/expiry_commands.h"
 #include "migrate/replay/keyless_commands.h"
 #include "migrate/replay/scripts.h"
+#include "migrate/replay/source_command.h"
 
 namespace keyferry::migrate {
 
@@ -23,16 +21,13 @@ class Translator {
   Scripts& scripts() { return scripts_; }
 
  private:
-  Status TranslateKeyed(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
-  Status TranslateLinked(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
-  void LeaveOutByType(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
-  void TranslateEach(const resp::CommandSpec& spec, const aof::Entry& entry, Batch& batch);
-  void AppendLinked(const resp::CommandSpec& spec, const aof::Entry& entry, Db destination,
-                    Batch& batch);
-  bool ScriptUsesTime(resp::Role role, const aof::Entry& entry, Batch& batch);
-  [[nodiscard]] bool CanRun(const resp::CommandSpec& spec, const aof::Entry& entry) const;
-  // Whether the target takes the command's keys in one command.
-  [[nodiscard]] bool KeysGoTogether() const;
+  // These are about `command_`.
+  Status Refuse();
+  Status TranslateKeyed(Batch& batch);
+  Status TranslateLinked(Batch& batch);
+  void LeaveOutByType(Batch& batch);
+  bool ScriptUsesTime(Batch& batch);
+  [[nodiscard]] bool CanRun() const;
   // Whether the key is carried; if so, also notes whether the target had it before us.
   Result<bool> Admit(Db db, std::string_view key, Batch& batch);
 
@@ -40,11 +35,9 @@ class Translator {
   const Selection& selection_;
   const Abilities& target_;
   CommandCatalog catalog_;
+  SourceCommand command_;
   ExpiryCommands expiry_;
   Scripts scripts_;
-  std::vector<std::string_view> keys_;
-  std::vector<bool> admitted_;
-  std::vector<std::string_view> args_;
 };
 
 }  // namespace keyferry::migrate
