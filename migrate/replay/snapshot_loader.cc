@@ -7,6 +7,7 @@ namespace {
 
 constexpr uint64_t kBytesBetweenLooks = 64 << 10;
 constexpr Millis kBetweenCheckpoints = std::chrono::seconds(1);
+constexpr int kRoundTripsBetweenCheckpoints = 150;
 
 }  // namespace
 
@@ -25,6 +26,9 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
             shard_.feed.store().OpenBase(target_.loop(), checkpoint.epoch, checkpoint.base_seq));
   rdb::Reader reader(*base);
   const uint64_t resume_at = checkpoint.position;
+  // A checkpoint leaves the target idle for a few round trips, so a long link has fewer.
+  const Millis between_checkpoints =
+      std::max(kBetweenCheckpoints, kRoundTripsBetweenCheckpoints * Millis(target_.link_scale()));
   SteadyTime saved = SteadyNow();
   uint64_t next_look = 0;
   Throttle& throttle = shard_.shared.throttle;
@@ -44,7 +48,7 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
         progress.loaded_bytes = reader.position();
         progress.loaded_keys = keys;
       });
-      const bool save = Since(saved) >= kBetweenCheckpoints && reader.position() > resume_at;
+      const bool save = Since(saved) >= between_checkpoints && reader.position() > resume_at;
       if (ended || save || chores.due() || throttle.Delay() > Millis(0)) {
         KF_TRY(Flush());
         KF_TRY(chores.run());
