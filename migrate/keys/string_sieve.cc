@@ -6,95 +6,92 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr int64_t kSievedStringBytes = 2 << 10;
+// Where few keys are small strings, the sieve only adds work, and errors to the servers' counts.
+constexpr size_t kLeastShareSieved = 8;
+constexpr int kListsPassedAfterMiss = 15;
 
-// Gives, in one array: the keyspace, the values, each deadline if wanted, and the probe's reply.
-Result<ReplyRef> ReadStrings(Servers& servers, Requests& requests, const KeyList& list,
-                             bool deadlines, const std::vector<std::string>& probe) {
-  requests.Add(Slot{}, {"MULTI"});
-  requests.Extend({"INFO", "keyspace"});
-  std::string& mget = requests.Extend();
-  resp::AppendHeader(mget, '*', static_cast<int64_t>(list.keys.size()) + 1);
-  resp::AppendBulk(mget, "MGET");
-  for (const std::string& key : list.keys) resp::AppendBulk(mget, key);
-  if (deadlines) {
-    for (const std::string& key : list.keys) requests.Extend({"PEXPIRETIME", key});
+// For each key, enough of the value to tell whether it is small, and if wanted the deadline.
+// Otherwise the keyspace comes last, to show that there are none.
+void AskForStrings(const Servers& servers, const KeyList& list, bool deadlines,
+                   Requests& requests) {
+  std::string range;
+  resp::AppendBulk(range, "0");
+  resp::AppendBulk(range, resp::Decimal(kSievedStringBytes));
+  for (const std::string& key : list.keys) {
+    const Slot slot = servers.Route(key);
+    std::string& out = requests.Open(slot) += "*4\r\n$8\r\nGETRANGE\r\n";
+    resp::AppendBulk(out, key);
+    out += range;
+    if (deadlines) requests.Add(slot, {"PEXPIRETIME", key});
   }
-  if (!probe.empty()) {
-    resp::AppendCommand(requests.Extend(),
-                        std::vector<std::string_view>(probe.begin(), probe.end()));
-  }
-  requests.Extend({"EXEC"});
-  KF_TRY(servers.Exchange(requests));
-  return requests.reply(0);
+  if (!deadlines) requests.Add(Slot{}, {"INFO", "keyspace"});
 }
 
-bool HasDeadlines(ReplyRef keyspace, Db db) {
-  return resp::Info(keyspace.text()).Item(fmt::format("db{}", db), "expires") != "0";
+Status ExchangeAtOnce(Servers& source, Requests& ours, Servers& target, Requests& theirs) {
+  const auto exchange = [&]() -> Status {
+    KF_TRY(target.Dispatch(theirs));
+    KF_TRY(source.Exchange(ours));
+    return target.Exchange(theirs);
+  };
+  Status exchanged = exchange();
+  if (!exchanged.ok()) target.Disconnect();
+  return exchanged;
+}
+
+bool MayHaveDeadlines(const Requests& answered) {
+  const resp::Info keyspace(answered.reply(answered.size() - 1).text());
+  return keyspace.Item(fmt::format("db{}", answered.db()), "expires") != "0";
+}
+
+// GETRANGE gives a missing key as empty.
+bool IsSameSmallString(ReplyRef ours, ReplyRef theirs) {
+  return ours.type() == ReplyRef::Type::kBulk && theirs.type() == ReplyRef::Type::kBulk &&
+         ours.number() > 0 && ours.number() <= kSievedStringBytes && ours.text() == theirs.text();
+}
+
+bool IsSameDeadline(ReplyRef ours, ReplyRef theirs) {
+  return ours.type() == ReplyRef::Type::kInteger && theirs.type() == ReplyRef::Type::kInteger &&
+         kKeyBias.Real(FromUnixMs(ours.number())) == kKeyBias.Real(FromUnixMs(theirs.number()));
 }
 
 }  // namespace
 
-Status StringSieve::Sift(Servers& source, const Servers& target, KeyList& list,
-                         const KeyListVisitor& drop_same) {
-  // MGET needs lone servers, and PEXPIRETIME came with 7.0.
-  if (source.cluster() || target.cluster() ||
-      std::min(source.version(), target.version()) < resp::Version{7, 0})
-    return {};
-  Requests lengths(list.db);
-  for (const std::string& key : list.keys) lengths.Add(Slot{}, {"STRLEN", key});
-  KF_TRY(source.Exchange(lengths));
-  KeyList strings{list.db};
-  std::vector<std::string> rest;
-  for (size_t i = 0; i < list.keys.size(); ++i) {
-    const ReplyRef length = lengths.reply(i);
-    const bool small = !length.is_error() && length.number() <= kSievedStringBytes;
-    (small ? strings.keys : rest).push_back(std::move(list.keys[i]));
-  }
-  if (!strings.keys.empty()) KF_TRY(drop_same(strings));
-  list.keys = std::move(rest);
-  list.keys.insert(list.keys.end(), strings.keys.begin(), strings.keys.end());
-  return {};
+bool StringSieve::WorthTrying(const Servers& source, const Servers& target) {
+  // PEXPIRETIME came with 7.0.
+  if (target.proxy() || std::min(source.version(), target.version()) < resp::Version{7, 0})
+    return false;
+  if (lists_to_pass_ == 0) return true;
+  --lists_to_pass_;
+  return false;
 }
 
-Status StringSieve::DropSame(Servers& source, Servers& target, Db target_db, KeyList& list,
-                             const std::vector<std::string>& probe, const Between& between) {
-  const bool deadlines = with_deadlines_.contains(list.db);
-  Requests source_requests(list.db);
-  KF_ASSIGN(const ReplyRef ours, ReadStrings(source, source_requests, list, deadlines, probe));
-  // A refusal is left for the usual way to report.
-  if (ours.type() != ReplyRef::Type::kArray) return {};
-  ReplyRef last = ours.First();
-  for (int64_t i = 1; between && i < ours.number(); ++i) last = last.Next();
-  if (between) KF_TRY(between(last.text()));
-  Requests target_requests(target_db);
-  KF_ASSIGN(const ReplyRef theirs, ReadStrings(target, target_requests, list, deadlines, {}));
-  if (theirs.type() != ReplyRef::Type::kArray) return {};
-  if (!deadlines &&
-      (HasDeadlines(ours.First(), list.db) || HasDeadlines(theirs.First(), target_db))) {
+Result<std::vector<std::string>> StringSieve::Sift(Servers& source, Servers& target, Db target_db,
+                                                   KeyList& list) {
+  std::vector<std::string> same;
+  if (!WorthTrying(source, target)) return same;
+  const bool deadlines = source.cluster() || target.cluster() || with_deadlines_.contains(list.db);
+  ours_.Reset(list.db);
+  theirs_.Reset(target_db);
+  AskForStrings(source, list, deadlines, ours_);
+  AskForStrings(target, list, deadlines, theirs_);
+  KF_TRY(ExchangeAtOnce(source, ours_, target, theirs_));
+  if (!deadlines && (MayHaveDeadlines(ours_) || MayHaveDeadlines(theirs_))) {
     with_deadlines_.insert(list.db);
-    return {};
+    return same;
   }
 
-  ReplyRef our_value = ours.First().Next().First();
-  ReplyRef their_value = theirs.First().Next().First();
-  ReplyRef our_deadline = ours.First().Next().Next();
-  ReplyRef their_deadline = theirs.First().Next().Next();
-  const auto take = [](ReplyRef& reply) { return std::exchange(reply, reply.Next()); };
-  const auto real = [&](ReplyRef& reply) {
-    return kKeyBias.Real(FromUnixMs(take(reply).number()));
-  };
   std::vector<std::string> rest;
+  same.reserve(list.keys.size());
+  size_t at = 0;
   for (std::string& key : list.keys) {
-    const ReplyRef a = take(our_value);
-    const ReplyRef b = take(their_value);
-    const bool same_deadline = !deadlines || real(our_deadline) == real(their_deadline);
-    if (a.type() != ReplyRef::Type::kBulk || b.type() != a.type() || a.text() != b.text() ||
-        !same_deadline) {
-      rest.push_back(std::move(key));
-    }
+    const bool equal = IsSameSmallString(ours_.reply(at), theirs_.reply(at)) &&
+                       (!deadlines || IsSameDeadline(ours_.reply(at + 1), theirs_.reply(at + 1)));
+    (equal ? same : rest).push_back(std::move(key));
+    at += deadlines ? 2 : 1;
   }
+  if (same.size() < list.keys.size() / kLeastShareSieved) lists_to_pass_ = kListsPassedAfterMiss;
   list.keys = std::move(rest);
-  return {};
+  return same;
 }
 
 }  // namespace keyferry::migrate

@@ -150,17 +150,6 @@ Status Repairer::Check(const KeyList& list, const CheckPlan& plan) {
   return {};
 }
 
-Status Repairer::DropSame(StringSieve& sieve, KeyList& strings) {
-  KF_ASSIGN(Servers * source, Source());
-  const link::OffsetProbe probe = shard_.feed.NewProbe();
-  return sieve.DropSame(*source, target_, shard_.shared.selection.Mapped(strings.db), strings,
-                        probe.args, [&](std::string_view reply) -> Status {
-                          KF_ASSIGN(const StreamPoint point,
-                                    shard_.feed.Resolve(target_.loop(), probe, reply));
-                          return follower_.RunTo(point, kCatchUpPatience);
-                        });
-}
-
 Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyReader& source,
                          const std::vector<size_t>& keys) {
   KeyList there{shard_.shared.selection.Mapped(list.db)};

@@ -8,7 +8,6 @@
 #include <memory>
 
 #include "migrate/keys/compare.h"
-#include "migrate/keys/string_sieve.h"
 #include "migrate/keys/writes.h"
 #include "migrate/replay/follower.h"
 
@@ -32,8 +31,6 @@ class Repairer {
   Result<bool> RepairSome();
   // kRetry if a key's slot is on the move.
   Status Check(const KeyList& list, const CheckPlan& plan);
-  // See StringSieve::DropSame.
-  Status DropSame(StringSieve& sieve, KeyList& strings);
   // The source's keys by database. The replay is left at the offset where that was so.
   Result<std::map<Db, uint64_t>> CountSourceKeys();
   // False if it cannot be asked.

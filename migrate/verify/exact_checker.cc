@@ -1,7 +1,7 @@
-#include <algorithm>
-
+#include "migrate/keys/string_sieve.h"
 #include "migrate/replay/session.h"
 #include "migrate/verify/checker.h"
+#include "migrate/verify/written_keys.h"
 #include "proxy/base/backoff.h"
 
 namespace keyferry::migrate {
@@ -10,25 +10,20 @@ namespace {
 constexpr Millis kJobPatience = std::chrono::seconds(2);
 // For a failover, a reconnect or a burst of writes to pass.
 constexpr Millis kPatience = std::chrono::seconds(30);
+// Reading more of the stream than this for each list would cost more than the sieve saves.
+constexpr int64_t kLongestSievedStretch = 4 << 20;
 
-// Whether the stream between the two points may have changed the key.
-Result<bool> WrittenBetween(aof::Store& store, StreamPoint from, StreamPoint to,
-                            std::string_view key) {
-  if (from.epoch != to.epoch) return true;
-  auto cursor = store.OpenCursor(from);
-  while (cursor.ok() && (*cursor)->offset() < to.offset) {
-    const auto entry = (*cursor)->Next();
-    if (!entry.ok() || *entry == nullptr) return true;
-    const resp::Args args = (*entry)->args;
-    const resp::CommandSpec* spec = args.empty() ? nullptr : resp::FindCommand(args[0]);
-    const resp::Role role = spec != nullptr ? spec->role : resp::Role::kWrite;
-    if (role == resp::Role::kFlushAll || role == resp::Role::kFlushDb ||
-        role == resp::Role::kSwapDb || role == resp::Role::kEval || role == resp::Role::kEvalSha ||
-        std::ranges::find(args, key) != args.end()) {
-      return true;
-    }
-  }
-  return !cursor.ok();
+// Where the stream of `shard` stands on the server that has `key`, once the AOF has come that far.
+Result<StreamPoint> ReceiveUpToSource(Servers& source, Shard& shard, Db db, std::string_view key) {
+  const link::OffsetProbe probe = shard.feed->NewProbe();
+  const std::vector<std::string_view> args(probe.args.begin(), probe.args.end());
+  KF_ASSIGN(const net::Reply reply, source.Call(db, key, args));
+  KF_ASSIGN(const StreamPoint point, shard.feed->Resolve(source.loop(), probe, reply.text));
+  aof::Store& store = shard.feed->store();
+  const net::Notifier::Subscription on_data(store.changes(), source.loop());
+  KF_TRY(
+      source.loop().WaitUntil([&] { return store.view().received >= point.offset; }, kJobPatience));
+  return point;
 }
 
 class ExactChecker final : public Checker {
@@ -59,13 +54,21 @@ class ExactChecker final : public Checker {
     return {};
   }
 
+  // The replay goes on meanwhile. Both readings fall between the point that it had reached before
+  // and the source's point after, so they are of one moment for a key that is not written there.
   Status Sift(Shard& shard, KeyList& list) {
-    return StringSieve::Sift(
-        sides_.source(shard.source), sides_.target(), list, [&](KeyList& strings) {
-          return shard.replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) {
-            return session.repairer().DropSame(sieve_, strings);
-          });
-        });
+    const Progress progress = shard.replayer->progress();
+    if (progress.phase != Progress::Phase::kFollowing || !progress.applied) return {};
+    Servers& source = sides_.source(shard.source);
+    KF_ASSIGN(std::vector<std::string> same,
+              sieve_.Sift(source, sides_.target(), sides_.selection().Mapped(list.db), list));
+    if (same.empty()) return {};
+    const auto after = ReceiveUpToSource(source, shard, list.db, same.front());
+    if (after.ok() && after->offset <= progress.applied->offset + kLongestSievedStretch) {
+      same = WrittenBetween(shard.feed->store(), *progress.applied, *after, std::move(same));
+    }
+    list.keys.insert(list.keys.end(), same.begin(), same.end());
+    return {};
   }
 
   Status AtOffset(Shard& shard, const KeyList& list, CheckPlan plan) {
@@ -105,7 +108,7 @@ class ExactChecker final : public Checker {
     KF_ASSIGN(const KeyDigest theirs,
               DigestInPieces(sides_.target(), sides_.selection().Mapped(db), key, now));
     KF_ASSIGN(const StreamPoint after, CatchUp(shard));
-    KF_ASSIGN(const bool written, WrittenBetween(shard.feed->store(), before, after, key));
+    const bool written = !WrittenBetween(shard.feed->store(), before, after, {key}).empty();
     return !written && ours.exists && ours.value == theirs.value;
   }
 

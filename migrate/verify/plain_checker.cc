@@ -31,10 +31,8 @@ class PlainChecker final : public Checker {
 
   Status Check(size_t source, KeyList list) override {
     const Db db = list.db;
-    KF_TRY(StringSieve::Sift(sides_.source(source), sides_.target(), list, [&](KeyList& strings) {
-      return sieve_.DropSame(sides_.source(source), sides_.target(), sides_.selection().Mapped(db),
-                             strings);
-    }));
+    KF_TRY(
+        sieve_.Sift(sides_.source(source), sides_.target(), sides_.selection().Mapped(db), list));
     KF_ASSIGN(Portions portions, Apportion(sides_.source(source), std::move(list)));
     for (const KeyList& portion : portions.small) {
       KF_TRY(ReadBoth(

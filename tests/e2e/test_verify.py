@@ -6,7 +6,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
-from harness import assert_in_sync, assert_same, differences
+from harness import assert_in_sync, assert_same, differences, wait_until
 
 FAR = 4102444800000
 LARGE = 30000
@@ -194,6 +194,29 @@ def test_a_hot_key_that_is_really_wrong_is_found_and_repaired(lab, source, targe
         assert sidecar.run("verify", "--repair").code in (0, 1)
         sidecar.run("verify").expect(0)
     assert_in_sync(sidecar, source, target)
+
+
+def test_a_wrong_key_is_found_though_a_write_on_its_way_makes_it_look_right(lab, source, target):
+    for server in (source, target):
+        server.needs(7, 0)
+    source.write("SET first v")
+    source.write("SET counter 5", db=1)
+    relay = lab.relay(source)
+    sidecar = lab.synced(relay, target)
+    target.write("INCR counter", db=1)
+
+    def reads():
+        return source.info("commandstats").get("cmdstat_getrange", {}).get("calls", 0)
+
+    # The rate leaves a second between the two keys.
+    verify = lab.start("verify", "--rate", 1, dir=sidecar.dir)
+    wait_until(lambda: reads() >= 1, "the first key to be read")
+    with relay.stalled("stream"):
+        source.write("INCR counter", db=1)
+        wait_until(lambda: reads() >= 2, "the counter to be read")
+        assert source.call("GET", "counter", db=1) == target.call("GET", "counter", db=1)
+    assert verify.wait_exit() == 1
+    assert "counter" in verify.log()
 
 
 def test_anyones_copy_is_checked_with_rechecks(lab, source):
