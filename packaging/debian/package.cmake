@@ -10,9 +10,9 @@ set(CPACK_PACKAGE_CONTACT "The keyferry authors <keyferry@packages.invalid>"
 set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "live migration between Redis or Valkey deployments")
 set(CPACK_PACKAGE_DESCRIPTION
 "keyferry attaches to a Redis or Valkey server as a replica, keeps its own
-append-only file, and replays that into a target. Values and deadlines match to
-the millisecond, and each write takes effect once after a crash. Either side may
-be a standalone server, a Sentinel group or a cluster.")
+append-only file, and replays that into a target. Values and deadlines match
+to the millisecond, and each write takes effect once after a crash. Either side
+may be a standalone server, a Sentinel group or a cluster.")
 
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION database)
