@@ -11,9 +11,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Callable, Iterable, Optional
 
-from bench_cases import Case, Round, Run
 from bench_limits import ALL_CASES as CASES
 from bench_plot import draw
+from bench_round import Case, Round, Run
 from harness.lab import server_binary
 
 COLUMNS = ["case", "native", "keyferry", "ratio", "goal"]

@@ -1,166 +1,37 @@
 """What the benchmark measures. A case yields one Round for each pair of runs."""
 
 import statistics
-import subprocess
-import threading
 import time
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Callable, Iterator, Optional
+from typing import Iterator, Optional
 
 import bench_data as data
-from harness import Lab, Load, Server, Sidecar, wait_until
-from harness.server import Deployment
+from bench_round import (
+    SOURCE_SETTINGS,
+    TIMEOUT,
+    Case,
+    Round,
+    Run,
+    check_equal,
+    note_usage,
+    observing,
+    wait_replicated,
+)
+from bench_route import Route
+from harness import Lab, Load, Server, wait_until
 
-TIMEOUT = 1800
-POLL_SECONDS = 0.005
-PING_SECONDS = 0.01
 LINK_DELAY_SECONDS = 0.02
-# A whole backlog must be able to wait on the source, and native must not idle before its fork.
-SOURCE_SETTINGS: dict[str, Any] = {
-    "client_output_buffer_limit": "replica 0 0 0",
-    "repl_diskless_sync_delay": 0,
-    "repl_timeout": TIMEOUT,
-    "busy_reply_threshold": TIMEOUT * 1000,
-}
 
 
-@dataclass
-class Round:
-    """`native` and `keyferry` are in the case's unit. A figure that was not measured is None."""
-
-    native: Optional[float] = None
-    keyferry: float = 0
-    keyferry_cpu_seconds: Optional[float] = None
-    target_cpu_seconds: Optional[float] = None
-    peak_rss_mib: Optional[float] = None
-    target_worst_ping_ms: Optional[float] = None
-
-
-@dataclass
-class Run:
-    scale: float
-    rounds: int
-    flags: list[str] = field(default_factory=list)
-
-    def count(self, full_size: int) -> int:
-        return max(10, round(full_size * self.scale))
-
-
-@dataclass
-class Case:
-    about: str
-    measure: Callable[[Run], Iterator[Round]]
-    unit: str = "s"
-    goal: str = ""
-    by_default: bool = True
-
-
-def check_equal(expected: tuple[int, int], copy: Deployment, name: str) -> None:
-    found = data.fingerprint(copy)
-    assert expected[0] > 0, "the source is empty"
-    assert (
-        found == expected
-    ), f"{name}'s copy differs ({found[0]} keys; the source has {expected[0]})"
-
-
-def cpu_seconds(where: Deployment) -> float:
-    return sum(server.cpu_seconds() for server in where.masters())
-
-
-@contextmanager
-def observing(result: Round, target: Deployment) -> Iterator[None]:
-    """Notes the target's CPU time and its slowest answer to a PING."""
-    stop = threading.Event()
-    waits = [0.0]
-    clients = [server.connect(timeout=TIMEOUT) for server in target.masters()]
-
-    def ping() -> None:
-        while not stop.wait(PING_SECONDS):
-            for client in clients:
-                started = time.monotonic()
-                client.call("PING")
-                waits.append(time.monotonic() - started)
-
-    thread = threading.Thread(target=ping, daemon=True)
-    before = cpu_seconds(target)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
-    result.target_cpu_seconds = cpu_seconds(target) - before
-    result.target_worst_ping_ms = max(waits) * 1000
-
-
-def note_usage(result: Round, sidecar: Sidecar, cpu_before: float = 0) -> None:
-    result.keyferry_cpu_seconds = sidecar.cpu_seconds() - cpu_before
-    result.peak_rss_mib = sidecar.peak_rss() / 2**20
-
-
-def wait_replicated(replica: Server, offset: int) -> None:
-    client = replica.connect(timeout=TIMEOUT)
-
-    def reached() -> bool:
-        role = client.call("ROLE")
-        return bool(role[3] == b"connected" and role[4] >= offset)
-
-    wait_until(reached, "the native replica", TIMEOUT, POLL_SECONDS)
-
-
-@dataclass
-class Route:
-    """How both contenders reach the servers."""
-
-    shards: int = 0
-    delay: float = 0
-    tls: bool = False
-    _certificate: dict[str, Any] = field(default_factory=dict)
-
-    def settings(self, lab: Lab) -> dict[str, Any]:
-        if not self.tls:
-            return {}
-        if not self._certificate:
-            key, cert = lab.path("key"), lab.path("cert")
-            request = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=bench"
-            names = ["-addext", "subjectAltName=IP:127.0.0.1"]
-            command = [*request.split(), *names, "-keyout", str(key), "-out", str(cert)]
-            subprocess.run(command, check=True, capture_output=True)
-            self._certificate = {
-                "tls_key_file": key,
-                "tls_cert_file": cert,
-                "tls_ca_cert_file": cert,
-            }
-        on = {"tls_port": lab.port(), "tls_auth_clients": "no", "tls_replication": "yes"}
-        return {**self._certificate, **on}
-
-    def port(self, lab: Lab, server: Server) -> int:
-        port = int(server.settings.get("tls-port", server.port))
-        return lab.relay(port, delay=self.delay).port if self.delay else port
-
-    def target(self, lab: Lab) -> Deployment:
-        if self.shards:
-            return lab.cluster("target", self.shards, cluster_node_timeout=TIMEOUT * 1000)
-        return lab.target(**self.settings(lab))
-
-    def arguments(self, lab: Lab, source: Server, target: Deployment) -> list[Any]:
-        scheme = "rediss" if self.tls else "redis"
-        sides = [f"{scheme}://127.0.0.1:{self.port(lab, s)}" for s in (source, target.masters()[0])]
-        ca = self._certificate.get("tls_ca_cert_file")
-        return sides + (["--source-tls-ca", ca, "--target-tls-ca", ca] if ca else [])
-
-
-def native_copy(source: Server, route: Route, expected: tuple[int, int]) -> float:
-    with Lab() as lab:
-        replica, port = lab.target(**route.settings(lab)), route.port(lab, source)
-        started = time.monotonic()
-        replica.follow(port, wait=False)
-        wait_replicated(replica, 0)
-        took = time.monotonic() - started
-        check_equal(expected, replica, "native replication")
-        return took
+def native_copy(lab: Lab, source: Server, route: Route) -> tuple[float, Server]:
+    """The seconds that it took, and the copy, which no longer follows the source."""
+    replica, port = lab.target(**route.settings(lab)), route.port(lab, source)
+    started = time.monotonic()
+    replica.follow(port, wait=False)
+    wait_replicated(replica, 0)
+    took = time.monotonic() - started
+    replica.call("REPLICAOF", "NO", "ONE")
+    return took, replica
 
 
 def snapshot(recipe: str, size: int, run: Run, route: Optional[Route] = None) -> Iterator[Round]:
@@ -170,8 +41,9 @@ def snapshot(recipe: str, size: int, run: Run, route: Optional[Route] = None) ->
         data.fill(source, recipe, run.count(size))
         expected = data.fingerprint(source)
         for _ in range(run.rounds):
-            result = Round(native=native_copy(source, route, expected))
+            result = Round()
             with Lab() as lab:
+                result.native, replica = native_copy(lab, source, route)
                 target = route.target(lab)
                 arguments = route.arguments(lab, source, target)
                 with observing(result, target):
@@ -180,7 +52,7 @@ def snapshot(recipe: str, size: int, run: Run, route: Optional[Route] = None) ->
                     sidecar.wait_in_sync(TIMEOUT)
                     result.keyferry = time.monotonic() - started
                 note_usage(result, sidecar)
-                check_equal(expected, target, "keyferry")
+                check_equal(expected, native=replica, keyferry=target)
             yield result
 
 
@@ -215,9 +87,7 @@ def backlog(
                 sidecar.wait_in_sync(TIMEOUT)
                 result.keyferry = time.monotonic() - started
             note_usage(result, sidecar, cpu_before)
-            expected = data.fingerprint(source)
-            check_equal(expected, replica, "native replication")
-            check_equal(expected, target, "keyferry")
+            check_equal(data.fingerprint(source), native=replica, keyferry=target)
         yield result
 
 
@@ -235,7 +105,7 @@ def p99_visible_ms(source: Server, copy: Server, samples: int) -> float:
         waits.append((time.perf_counter() - started) * 1000)
         writer.read()
         time.sleep(0.001)
-    check_equal(data.fingerprint(source), copy, copy.name)
+    check_equal(data.fingerprint(source), **{copy.name: copy})
     return statistics.quantiles(waits[1:], n=100)[98]  # The first may wait for the link to open.
 
 
@@ -253,16 +123,19 @@ def latency(run: Run) -> Iterator[Round]:
         yield result
 
 
-def verify(run: Run) -> Iterator[Round]:
+def verify(run: Run, route: Optional[Route] = None) -> Iterator[Round]:
     with Lab() as lab:
-        source, target = lab.source(**SOURCE_SETTINGS), lab.target()
+        source, target = lab.source(**SOURCE_SETTINGS), (route or Route()).target(lab)
         data.fill(source, data.STRING, run.count(2_000_000))
         expected = data.fingerprint(source)
         sidecar = lab.migrate(source, target, *run.flags)
         sidecar.wait_in_sync(TIMEOUT)
-        check_equal(expected, target, "keyferry")
+        check_equal(expected, keyferry=target)
         for _ in range(run.rounds):
-            result = Round(native=native_copy(source, Route(), expected))
+            result = Round()
+            with Lab() as inner:
+                result.native, replica = native_copy(inner, source, Route())
+                check_equal(expected, native=replica)
             cpu_before = sidecar.cpu_seconds()
             with observing(result, target):
                 started = time.monotonic()
@@ -300,7 +173,7 @@ def mixed_under_writes(over_sync: bool, run: Run) -> Iterator[Round]:
                 sidecar.wait_in_sync(TIMEOUT)
                 note_usage(result, sidecar)
                 assert sidecar.shard()["protocol"].lower() == ("sync" if over_sync else "psync")
-                check_equal(data.fingerprint(source), target, "keyferry")
+                check_equal(data.fingerprint(source), keyferry=target)
             yield result
 
 
@@ -331,7 +204,7 @@ def cutover(run: Run) -> Iterator[Round]:
                 writer.close()
                 wait_until(lambda: not source.info("clients")["blocked_clients"])
                 source.call("CLIENT", "UNPAUSE")
-                check_equal(data.fingerprint(source), target, "keyferry")
+                check_equal(data.fingerprint(source), keyferry=target)
             yield result
 
 
@@ -341,7 +214,7 @@ def idle(run: Run) -> Iterator[Round]:
         source, target = lab.source(**SOURCE_SETTINGS), lab.target()
         data.fill(source, data.STRING_WITH_TTL, run.count(100_000))
         sidecar = lab.synced(source, target, *run.flags)
-        check_equal(data.fingerprint(source), target, "keyferry")
+        check_equal(data.fingerprint(source), keyferry=target)
         for _ in range(run.rounds):
             result, before = Round(), sidecar.cpu_seconds()
             time.sleep(seconds)
@@ -352,6 +225,7 @@ def idle(run: Run) -> Iterator[Round]:
 
 strings = partial(snapshot, data.STRING, 2_000_000)
 plain_backlog = partial(backlog, data.PLAIN_WRITES, 2_000_000)
+sharded = Route(shards=3)
 distant = Route(delay=LINK_DELAY_SECONDS)
 
 CASES = {
@@ -373,9 +247,9 @@ CASES = {
         "draining 2M SET EX and EXPIRE", partial(backlog, data.TTL_WRITES, 2_000_000)
     ),
     "large": Case("snapshot, 2,000 strings of 256 KiB", partial(snapshot, data.LARGE_STRING, 2000)),
-    "cluster": Case(
-        "the strings, into 3 shards (native: one)", partial(strings, route=Route(shards=3))
-    ),
+    "cluster": Case("the strings, into 3 shards (native: one)", partial(strings, route=sharded)),
+    "cluster-backlog": Case("the backlog, into 3 shards", partial(plain_backlog, route=sharded)),
+    "cluster-verify": Case("the verify, of 3 shards", partial(verify, route=sharded)),
     "tls": Case("the strings, with TLS on every link", partial(strings, route=Route(tls=True))),
     "distant": Case(
         "the strings, with 20 ms each way on every link", partial(strings, route=distant)

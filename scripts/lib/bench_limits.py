@@ -1,10 +1,20 @@
-"""Cases that have no native counterpart, and are about memory."""
+"""Cases that have no native counterpart, and are about memory or recovery."""
 
 import time
 from typing import Iterator
 
 import bench_data as data
-from bench_cases import CASES, SOURCE_SETTINGS, TIMEOUT, Case, Round, Run, check_equal, note_usage
+from bench_cases import CASES
+from bench_round import (
+    SOURCE_SETTINGS,
+    TIMEOUT,
+    Case,
+    Round,
+    Run,
+    check_equal,
+    note_usage,
+    observing,
+)
 from harness import Lab
 from harness.server import Deployment, Server
 
@@ -20,7 +30,7 @@ def copy_and_verify(lab: Lab, source: Deployment, target: Server, run: Run) -> R
     sidecar.run("verify", timeout=TIMEOUT).expect(0)
     note_usage(result, sidecar)
     sidecar.stop()
-    check_equal(data.fingerprint(source), target, "keyferry")
+    check_equal(data.fingerprint(source), keyferry=target)
     return result
 
 
@@ -46,8 +56,31 @@ def many_shards(run: Run) -> Iterator[Round]:
                 yield copy_and_verify(lab, source, lab.target(), run)
 
 
+def sweep(run: Run) -> Iterator[Round]:
+    """From when a restarted target answers until every key has been checked again."""
+    with Lab() as lab:
+        source, target = lab.source(**SOURCE_SETTINGS), lab.target()
+        data.fill(source, data.STRING, run.count(2_000_000))
+        expected = data.fingerprint(source)
+        sidecar = lab.migrate(source, target, *run.flags)
+        sidecar.wait_in_sync(TIMEOUT)
+        for _ in range(run.rounds):
+            target.call("SAVE")
+            target.restart()
+            result, cpu_before = Round(), sidecar.cpu_seconds()
+            with observing(result, target):
+                started = time.monotonic()
+                sidecar.wait_in_sync(TIMEOUT)
+                result.keyferry = time.monotonic() - started
+            note_usage(result, sidecar, cpu_before)
+            assert target.info("commandstats")["cmdstat_scan"]["calls"], "no key was checked"
+            check_equal(expected, keyferry=target)
+            yield result
+
+
 ALL_CASES = {
     **CASES,
+    "sweep": Case("checking the 2M strings after the target restarts", sweep, by_default=False),
     "huge": Case("a 10M-member sorted set and a 400 MiB string", huge_keys, "s", "128 MiB", False),
     "shards": Case("100 source shards of 10,000 keys each", many_shards, "s", "300 MiB", False),
 }

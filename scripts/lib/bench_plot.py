@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from bench_cases import Round
+from bench_round import Round
 
 WIDTH, LABEL_WIDTH, BARS_WIDTH, ROW_HEIGHT, BAR_HEIGHT, TOP = 720, 130, 500, 44, 16, 34
 COLOURS = {"native REPLICAOF": "#9aa5b1", "keyferry": "#1f6feb"}
