@@ -69,7 +69,7 @@ class Cutover {
       // So that few held deadlines are left for the pause.
       KF_TRY(shard->replayer->mailbox().Run(loop_, kJobPatience, [](Session& session) {
         return session.guard().ReviewAllHeld(
-            [&](const KeyList& list) { return session.repairer().Nudge(list); });
+            [&](const KeyList& list) { return session.source().Nudge(list); });
       }));
       const auto source_skew = shard->feed->status().clock_skew;
       const auto target_skew = watches_.target_facts.Get().clock_skew;

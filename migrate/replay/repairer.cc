@@ -1,7 +1,5 @@
 #include "migrate/replay/repairer.h"
 
-#include <array>
-
 #include "migrate/expiry/stored.h"
 
 namespace keyferry::migrate {
@@ -10,66 +8,10 @@ namespace {
 using Parts = KeyReader::Parts;
 
 constexpr size_t kDoubtsPerRound = 1024;
-// The guard does not run meanwhile, and has most of a second in hand.
-constexpr Millis kCatchUpPatience{500};
-constexpr Millis kSourcePatience = std::chrono::seconds(5);
-constexpr Millis kLargeKeyPatience = std::chrono::minutes(5);
 // Longer than a healthy replica lags its master.
 constexpr Millis kBeforeSecondLook{500};
 
 }  // namespace
-
-Result<Servers*> Repairer::Source() {
-  const auto address = shard_.feed.address();
-  if (!address) return Error(Code::kRetry, "the source has not been reached yet");
-  if (source_) KF_TRY(source_->CheckIdle());
-  if (!source_ || !source_->AnyMaster().connected() || address->ToString() != source_address_) {
-    source_.reset();
-    KF_ASSIGN(
-        source_,
-        Servers::Connect(target_.loop(), {*address},
-                         {.role = "source", .timeout = kSourcePatience, .read_from_replica = true},
-                         Servers::Reach::kOneNode));
-    source_address_ = address->ToString();
-  }
-  source_->AnyMaster().set_timeout(kSourcePatience);
-  return source_.get();
-}
-
-Status Repairer::AtOffsets(const KeyList& list, Parts parts, bool large, const Visit& visit) {
-  KF_TRY(follower_.Drain());
-  KF_ASSIGN(Servers * source, Source());
-  if (large) source->AnyMaster().set_timeout(kLargeKeyPatience);
-  KeyReader reader(*source, &shard_.feed);
-  reader.SpoolIn(shard_.shared.folder.files(), shard_.journal_dir());
-  // A refusal, by an ACL for one, is for the operator to lift while the replay goes on.
-  const Status read = reader.Read(list, parts);
-  KF_TRY(read.Is(Code::kFailed) ? read.As(Code::kRetry) : read);
-
-  KF_TRY(reader.HideExcludedTypes(shard_.shared.selection));
-  std::map<Offset, std::vector<size_t>> by_offset;
-  SlotSet moving;
-  for (size_t i = 0; i < list.keys.size(); ++i) {
-    if (reader.state(i).elsewhere) {
-      moving.set(Index(SlotOf(list.keys[i])));
-    } else {
-      by_offset[reader.state(i).point.offset].push_back(i);
-    }
-  }
-  // The shard that ends up with the slot will check all its keys.
-  met_moving_slot_ = moving.any();
-  KF_TRY(shard_.shared.unsettled.Add(moving, "slots have moved on the source"));
-  for (size_t i = 0; i < list.keys.size(); ++i) {
-    if (reader.state(i).elsewhere) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
-  }
-  for (const auto& [offset, keys] : by_offset) {
-    KF_TRY(follower_.RunTo(reader.state(keys.front()).point,
-                           large ? kLargeKeyPatience : kCatchUpPatience));
-    shard_.deadlines.Tick();
-    KF_TRY(visit(reader, keys));
-  }
-  return shard_.FlushJournal();
-}
 
 Result<bool> Repairer::RepairSome() {
   const std::vector<Doubts::Open> next = shard_.doubts.Next(kDoubtsPerRound);
@@ -82,7 +24,7 @@ Result<bool> Repairer::RepairSome() {
   }
   if (!deadlines.keys.empty()) KF_TRY(CorrectDeadlines(deadlines));
   if (values.keys.empty()) return !deadlines.keys.empty();
-  KF_ASSIGN(Servers * source, Source());
+  KF_ASSIGN(Servers * source, source_.Connection());
   KF_ASSIGN(const Portions portions, Apportion(*source, values));
   // The rest wait for the next round, so that the guard has its turn.
   KF_TRY(portions.small.empty() ? Overwrite({values.db, {portions.large.front()}}, true)
@@ -91,23 +33,24 @@ Result<bool> Repairer::RepairSome() {
 }
 
 Status Repairer::CorrectDeadlines(const KeyList& list) {
-  return AtOffsets(list, Parts::kDeadline, false, [&](const KeyReader& source, const auto& keys) {
-    Writes writes(target_, shard_.shared.selection);
-    KF_TRY(writes.Use(list.db));
-    for (const size_t i : keys) {
-      const KeyState& state = source.state(i);
-      // A key that is missing is about to be deleted by the stream, whatever its deadline.
-      if (state.deadline)
-        KF_TRY(writer_.WriteDeadline(writes, {list.db, list.keys[i]}, *state.deadline));
-    }
-    KF_TRY(writes.Flush());
-    for (const size_t i : keys) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kDeadline);
-    return Status();
-  });
+  return source_.AtOffsets(
+      list, Parts::kDeadline, false, [&](const KeyReader& source, const auto& keys) {
+        Writes writes(target_, shard_.shared.selection);
+        KF_TRY(writes.Use(list.db));
+        for (const size_t i : keys) {
+          const KeyState& state = source.state(i);
+          // A key that is missing is about to be deleted by the stream, whatever its deadline.
+          if (state.deadline)
+            KF_TRY(writer_.WriteDeadline(writes, {list.db, list.keys[i]}, *state.deadline));
+        }
+        KF_TRY(writes.Flush());
+        for (const size_t i : keys) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kDeadline);
+        return Status();
+      });
 }
 
 Status Repairer::Overwrite(const KeyList& list, bool large) {
-  return AtOffsets(
+  return source_.AtOffsets(
       list, Parts::kValueAndDeadline, large, [&](const KeyReader& source, const auto& keys) {
         Writes writes(target_, shard_.shared.selection);
         KF_TRY(writes.Use(list.db));
@@ -141,11 +84,12 @@ Status Repairer::Write(Writes& writes, Db db, const std::string& key, const KeyS
 }
 
 Status Repairer::Check(const KeyList& list, const CheckPlan& plan) {
-  KF_TRY(AtOffsets(list, plan.parts, plan.large, [&](const KeyReader& source, const auto& keys) {
-    return CheckAt(list, plan, source, keys);
-  }));
+  KF_TRY(source_.AtOffsets(list, plan.parts, plan.large,
+                           [&](const KeyReader& source, const auto& keys) {
+                             return CheckAt(list, plan, source, keys);
+                           }));
   // A sweep is asked for again, but a verify has no later chance.
-  if (met_moving_slot_ && !plan.reindex)
+  if (source_.met_moving_slot() && !plan.reindex)
     return Error(Code::kRetry, "slots are moving on the source");
   return {};
 }
@@ -216,55 +160,6 @@ Status Repairer::Reindex(Db db, const std::string& key, const KeyState& truth,
   if (!stored) return {};
   return kKeyBias.IsHeld(*stored) ? deadlines.NoteHeld({db, key}, kKeyBias.Real(*stored))
                                   : deadlines.NoteReal({db, key}, *stored);
-}
-
-Result<std::map<Db, uint64_t>> Repairer::CountSourceKeys() {
-  KF_TRY(follower_.Drain());
-  KF_ASSIGN(Servers * source, Source());
-  const link::OffsetProbe probe = shard_.feed.NewProbe();
-  Requests requests;
-  requests.Add(Slot{}, {"MULTI"});
-  requests.Extend({"INFO", "keyspace"});
-  resp::AppendCommand(requests.Extend(),
-                      std::vector<std::string_view>(probe.args.begin(), probe.args.end()));
-  requests.Extend({"EXEC"});
-  KF_TRY(source->Run(requests));
-  const ReplyRef keyspace = requests.reply(0).First();
-  if (keyspace.type() != ReplyRef::Type::kBulk) {
-    return Error(Code::kFailed, "{} does not tell its key counts", source->name());
-  }
-  KF_ASSIGN(const StreamPoint point,
-            shard_.feed.Resolve(target_.loop(), probe, keyspace.Next().text()));
-  KF_TRY(follower_.RunTo(point, kCatchUpPatience));
-  return resp::Info(keyspace.text()).key_counts();
-}
-
-bool Repairer::SourceIsAtLeast(resp::Version version) {
-  const auto source = Source();
-  return source.ok() && (*source)->version() >= version;
-}
-
-Status Repairer::CopyFunctions() {
-  KF_TRY(follower_.Drain());
-  KF_ASSIGN(Servers * source, Source());
-  if (std::min(source->version(), target_.version()) < resp::Version{7, 0} || target_.proxy())
-    return {};
-  // Where listing them is forbidden, the reply is an error and has no elements.
-  KF_ASSIGN(const net::Reply libraries, source->AnyMaster().Send(std::array<std::string_view, 3>{
-                                            "FUNCTION", "LIST", "WITHCODE"}));
-  for (const net::Reply& library : libraries.elements) {
-    if (FieldOf(library, "library_name").starts_with(kOwnPrefix)) continue;
-    KF_TRY(target_.CallEverywhere(std::array<std::string_view, 4>{
-        "FUNCTION", "LOAD", "REPLACE", FieldOf(library, "library_code")}));
-  }
-  return {};
-}
-
-Status Repairer::Nudge(const KeyList& list) {
-  KF_ASSIGN(Servers * source, Source());
-  Requests reads(list.db);
-  for (const std::string& key : list.keys) reads.Add(Slot{}, {"EXISTS", key});
-  return source->Exchange(reads);
 }
 
 }  // namespace keyferry::migrate

@@ -26,6 +26,7 @@ class Session {
   ShardState& shard() { return shard_; }
   Guard& guard() { return guard_; }
   Follower& follower() { return *follower_; }
+  LiveSource& source() { return *source_; }
   Repairer& repairer() { return *repairer_; }
   // Ends the replay for good.
   void Finish() { finished_ = true; }
@@ -61,6 +62,7 @@ class Session {
   Guard guard_;
   Translator translator_;
   std::optional<Follower> follower_;
+  std::optional<LiveSource> source_;
   std::optional<Repairer> repairer_;
   std::string history_;
   SteadyTime next_tend_;

@@ -20,7 +20,8 @@ Status Session::Follow(const Checkpoint& checkpoint) {
     return view.epoch != checkpoint.epoch || view.received >= checkpoint.applied;
   }));
   follower_.emplace(shard_, *target_, abilities_, *applier_, translator_);
-  repairer_.emplace(shard_, *target_, *follower_, writer_);
+  source_.emplace(shard_, *target_, *follower_);
+  repairer_.emplace(shard_, *target_, *source_, writer_);
   KF_TRY(follower_->Start(checkpoint));
   // A target that takes no writes is not called well just because there is nothing to send.
   Checkpoint recalled = checkpoint;
@@ -81,7 +82,7 @@ Status Session::Tend() {
     KF_TRY(follower_->Drain());
     KF_TRY(shard_.Forgive(guard_.ReviewHeld([&](const KeyList& list) {
       // Only a courtesy: the source deletes them in its own time.
-      if (shard_.feed.status().source_offset) repairer_->Nudge(list).Ignore();
+      if (shard_.feed.status().source_offset) source_->Nudge(list).Ignore();
       return Status();
     })));
   }
@@ -99,7 +100,7 @@ Status Session::NoticeFailover() {
   const std::string history = id + " " + address->ToString();
   if (history == history_) return {};
   if (const std::string old = shard_.record().history;
-      !old.empty() && old != history && !repairer_->SourceIsAtLeast({7, 0})) {
+      !old.empty() && old != history && !source_->IsAtLeast({7, 0})) {
     KF_TRY(shard_.Unsettle("the source has failed over to a server that timed its own deadlines"));
   }
   KF_TRY(shard_.shared.folder.Update(

@@ -50,7 +50,7 @@ Result<Census> Standstill::Count(Shared& shared, Servers& target, Millis patienc
     if (shared.options.link.mode == config::Mode::kScan) {
       KF_ASSIGN(before, session.shard().feed.ReadSourceOffset(session.loop(), kGuardedFor));
     }
-    KF_ASSIGN(const auto counts, session.repairer().CountSourceKeys());
+    KF_ASSIGN(const auto counts, session.source().CountKeys());
     census.comparable &= !before || *before == session.follower().sent();
     for (const auto& [db, count] : counts) {
       if (const auto mapped = shared.selection.TargetDb(db))

@@ -1,4 +1,4 @@
-// The two ways to tell whether keys differ while the source takes writes.
+// The ways to tell whether keys differ while the source takes writes.
 #pragma once
 
 #include <functional>
@@ -30,5 +30,10 @@ std::unique_ptr<Checker> MakeExactChecker(net::Loop& loop, Sides& sides, Shards&
 std::unique_ptr<Checker> MakePlainChecker(Sides& sides, io::FileSystem& files,
                                           const config::VerifyOptions& options,
                                           Checker::Found found);
+// For --mode scan. Alone, the exact checker would blame a key that changes as it is read, and the
+// plain one a key that the replay is late with. So a key differs only if both say so.
+std::unique_ptr<Checker> MakeScanChecker(net::Loop& loop, Shared& shared, Shards& shards,
+                                         Sides& sides, const config::VerifyOptions& options,
+                                         Checker::Found found);
 
 }  // namespace keyferry::migrate

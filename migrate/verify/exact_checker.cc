@@ -115,7 +115,7 @@ class ExactChecker final : public Checker {
   Result<StreamPoint> CatchUp(Shard& shard) {
     StreamPoint reached;
     KF_TRY(shard.replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) -> Status {
-      KF_TRY(session.repairer().CountSourceKeys());
+      KF_TRY(session.source().CountKeys());
       reached = session.follower().sent();
       return {};
     }));

@@ -1,10 +1,8 @@
 #include "migrate/verify/verify.h"
 
 #include <array>
-#include <map>
 #include <unordered_set>
 
-#include "migrate/shards/barrier.h"
 #include "migrate/shards/census.h"
 #include "migrate/verify/checker.h"
 
@@ -15,63 +13,6 @@ namespace {
 constexpr size_t kRemembered = 250000;
 constexpr Millis kCensusPatience = std::chrono::seconds(5);
 constexpr int kCensusAttempts = 5;
-constexpr Millis kCatchUpPatience = std::chrono::seconds(30);
-
-// For --mode scan. Alone, the exact checker would blame a key that changes as it is read, and the
-// plain one a key that the replay is late with. So a key differs only if both say so.
-class ScanChecker final : public Checker {
- public:
-  ScanChecker(net::Loop& loop, Shared& shared, Shards& shards, Sides& sides,
-              const config::VerifyOptions& options, Found found)
-      : loop_(loop), shared_(shared), shards_(shards), looking_(options), found_(std::move(found)) {
-    // Only the replay may write, or a repair could undo a newer value.
-    looking_.repair = false;
-    plain_ = MakePlainChecker(sides, shared.folder.files(), looking_,
-                              [this](Db db, const std::string& key, const Mismatch& how, bool) {
-                                suspects_[db].insert_or_assign(key, how);
-                              });
-    exact_ =
-        MakeExactChecker(loop, sides, shards, options.repair ? Purpose::kRepair : Purpose::kVerify,
-                         [this](Db db, const std::string& key, const Mismatch&, bool repaired) {
-                           found_(db, key, suspects_.at(db).at(key), repaired);
-                         });
-  }
-
-  Status Check(size_t source, KeyList list) override {
-    if (source != source_) KF_TRY(Finish());
-    source_ = source;
-    KF_TRY(plain_->Check(source, std::move(list)));
-    return Confirm();
-  }
-
-  Status Finish() override {
-    KF_TRY(plain_->Finish());
-    return Confirm();
-  }
-
- private:
-  Status Confirm() {
-    if (suspects_.empty()) return {};
-    KF_TRY(ReachSource(loop_, shared_, shards_, Upstream::kSource, SteadyNow() + kCatchUpPatience));
-    for (const auto& [db, mismatches] : suspects_) {
-      KeyList list{db};
-      for (const auto& [key, mismatch] : mismatches) list.keys.push_back(key);
-      KF_TRY(exact_->Check(source_, std::move(list)));
-    }
-    suspects_.clear();
-    return {};
-  }
-
-  net::Loop& loop_;
-  Shared& shared_;
-  Shards& shards_;
-  config::VerifyOptions looking_;
-  Found found_;
-  size_t source_ = 0;
-  std::map<Db, std::map<std::string, Mismatch>> suspects_;
-  std::unique_ptr<Checker> plain_;
-  std::unique_ptr<Checker> exact_;
-};
 
 class Verifier {
  public:
@@ -125,8 +66,7 @@ class Verifier {
   std::unique_ptr<Checker> MakeChecker(const Checker::Found& found) {
     if (shards_ == nullptr)
       return MakePlainChecker(sides_, shared_.folder.files(), options_, found);
-    if (Scans())
-      return std::make_unique<ScanChecker>(loop_, shared_, *shards_, sides_, options_, found);
+    if (Scans()) return MakeScanChecker(loop_, shared_, *shards_, sides_, options_, found);
     return MakeExactChecker(loop_, sides_, *shards_,
                             options_.repair ? Purpose::kRepair : Purpose::kVerify, found);
   }
@@ -171,9 +111,7 @@ class Verifier {
 
   // If the target has every key of the source, and no more keys at one offset, it has no others.
   bool CountsRuleOutExtras() {
-    if (shards_ == nullptr || findings_.missing > 0 ||
-        shared_.options.link.mode == config::Mode::kScan)
-      return false;
+    if (shards_ == nullptr || findings_.missing > 0 || Scans()) return false;
     const auto census =
         Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
     return census.ok() && census->comparable && census->missing() + census->surplus() == 0;

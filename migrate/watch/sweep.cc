@@ -90,9 +90,8 @@ Status Sweep(net::Loop& loop, Shared& shared, Shards& shards, const SlotSet& slo
   std::set<size_t> sources;
   for (Shard* shard : shards.active()) {
     if (!sources.insert(shard->source).second) continue;
-    KF_TRY(shard->replayer->mailbox().Run(loop, kCatchUpPatience, [](Session& session) {
-      return session.repairer().CopyFunctions();
-    }));
+    KF_TRY(shard->replayer->mailbox().Run(
+        loop, kCatchUpPatience, [](Session& session) { return session.source().CopyFunctions(); }));
   }
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
   const auto checker = MakeExactChecker(loop, sides, shards, Purpose::kSweep,
