@@ -32,7 +32,7 @@ install(FILES systemd/sysusers.conf DESTINATION lib/sysusers.d RENAME keyferry.c
 
 # Laid out as in the repository, so that the links between them hold.
 set(doc ${CMAKE_INSTALL_DOCDIR})
-install(FILES ../README.md ../LICENSE DESTINATION ${doc})
+install(FILES ../README.md ../CONTRIBUTING.md ../LICENSE DESTINATION ${doc})
 install(DIRECTORY ../docs DESTINATION ${doc})
 install(FILES ../config/keyferry.example.yaml DESTINATION ${doc}/config)
 install(DIRECTORY examples DESTINATION ${doc}/packaging)

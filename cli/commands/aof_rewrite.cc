@@ -34,7 +34,7 @@ Subcommand RewriteCommand() {
       .name = "aof rewrite",
       .summary = "Have the running keyferry replace its AOF's base with a new snapshot",
       .details = "This costs the source a fork. The stream is not interrupted.",
-      .examples = {"keyferry aof rewrite --dir /var/lib/keyferry"},
+      .examples = {"keyferry aof rewrite --dir /srv/backup"},
       .settings = {"dir"},
       .stops_on_signal = true,
       .run = Rewrite,

@@ -91,7 +91,9 @@ std::string Advice(const Report& report, const CutoverOutcome& outcome, bool mov
   }
   return fmt::format(
       "{} {}: the source stays paused for {}.\n"
-      "Writes that wait there then run on the source, and never reach the target.\n",
+      "Writes that wait there then run on the source, and never reach the target.\n"
+      "To have them refused instead, run CONFIG SET min-replicas-to-write 99 on each source "
+      "master.\n",
       moved ? "Check that every client uses" : "Move the clients now to", target,
       FormatDuration(outcome.pause_left));
 }

@@ -19,7 +19,7 @@ Subcommand ProxyCommand() {
       .operands = {"SOURCE"},
       .summary = "Keep an AOF of SOURCE and serve replicas from it, with no target",
       .details = "A stock Redis 7 loads DIR/shard-N/appendonlydir. The same command again resumes.",
-      .examples = {"keyferry proxy 10.0.0.1:6379 --dir /var/lib/keyferry --fsync always",
+      .examples = {"keyferry proxy 10.0.0.1:6379 --dir /srv/backup --fsync always",
                    "keyferry proxy 10.0.0.1:6379 --listen 127.0.0.1:6380 --http 127.0.0.1:9121"},
       .settings = {"dir", "slots", config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
                    config::kSourceGroup},
