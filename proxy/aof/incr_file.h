@@ -7,7 +7,7 @@
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/store.h"
 #include "proxy/io/file_system.h"
-#include "proxy/net/input_buffer.h"
+#include "proxy/base/input_buffer.h"
 #include "proxy/resp/command.h"
 
 namespace keyferry::aof {
@@ -57,7 +57,7 @@ class IncrReader {
   Mark mark_;
   uint64_t read_position_;
   uint64_t limit_ = 0;
-  net::InputBuffer buffer_;
+  InputBuffer buffer_;
   resp::CommandScanner scanner_;
   Entry entry_;
   bool rewritten_ = false;

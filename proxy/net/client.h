@@ -8,15 +8,17 @@
 #include <string_view>
 #include <vector>
 
+#include "proxy/net/server_error.h"
 #include "proxy/net/stream.h"
 
 namespace keyferry::net {
 
 inline constexpr Millis kDefaultTimeout = std::chrono::seconds(5);
 
-// A reply beyond these limits fails the connection.
+// A reply beyond these limits fails the connection. The depth is the most that hiredis 0.14 reads,
+// and what the reply to COMMAND takes from Redis 7.0 on.
 inline constexpr size_t kMaxReplyBytes = size_t{2} << 30;
-inline constexpr int kMaxReplyDepth = 16;
+inline constexpr int kMaxReplyDepth = 8;
 
 struct Reply {
   enum class Type { kNil, kStatus, kError, kInteger, kString, kArray };
@@ -30,10 +32,6 @@ struct Reply {
   // A nil reply where there is no such element.
   [[nodiscard]] const Reply& operator[](size_t index) const;
 };
-
-// A server's error text as a Status: kRetry for LOADING, BUSY, OOM, READONLY and others that pass
-// with time, else kFailed.
-Status ServerError(std::string_view text);
 
 // Connects and sends AUTH if the address has a password. A refused login is kFailed.
 Result<std::unique_ptr<Stream>> ConnectAndLogIn(Loop& loop, const config::Address& address,

@@ -13,6 +13,10 @@ constexpr size_t kKeptReaderBytes = 256 << 10;
 // An array's announced length is believed only this far.
 constexpr size_t kMaxReservedElements = 1024;
 
+Status TooDeep() {
+  return Error(Code::kFailed, "a reply is nested deeper than {} levels", kMaxReplyDepth);
+}
+
 Status AwaitInput(Stream& stream, Millis silence) {
   while (true) {
     const size_t unsent = stream.unsent();
@@ -105,8 +109,8 @@ bool ReplyReader::Charge(size_t bytes) {
 Reply* ReplyReader::Place(const redisReadTask& task, Reply::Type type) {
   int depth = 0;
   for (const redisReadTask* outer = task.parent; outer != nullptr; outer = outer->parent) ++depth;
-  if (depth > kMaxReplyDepth) {
-    refusal_ = Error(Code::kFailed, "a reply is nested deeper than {} levels", kMaxReplyDepth);
+  if (type == Reply::Type::kArray && depth >= kMaxReplyDepth) {
+    refusal_ = TooDeep();
     return nullptr;
   }
   if (!Charge(sizeof(Reply))) return nullptr;
@@ -133,6 +137,8 @@ Result<Reply> ReplyReader::Read(Stream& stream, Millis silence) {
     void* complete = nullptr;
     if (redisReaderGetReply(reader_, &complete) != REDIS_OK) {
       if (!refusal_.ok()) return refusal_;
+      // hiredis 0.14 notices before we are asked for a place.
+      if (std::string_view(reader_->errstr).starts_with("No support for nested")) return TooDeep();
       return Error(Code::kFailed, "the server does not speak the Redis protocol ({})",
                    Printable(reader_->errstr));
     }

@@ -2,8 +2,10 @@
 
 #include <netinet/tcp.h>
 
+#include <optional>
+
+#include "proxy/base/input_buffer.h"
 #include "proxy/net/handle.h"
-#include "proxy/net/input_buffer.h"
 #include "proxy/net/tls.h"
 
 namespace keyferry::net {
@@ -84,7 +86,7 @@ struct Stream::State {
 
   std::span<char> RoomToRead() {
     input.Shrink();
-    const bool reading_ahead = input.size() < kReadAheadBytes && !filling;
+    const bool reading_ahead = input.size() < kReadAheadBytes && !filling_beyond;
     return input.Reserve(reading_ahead ? std::min(read_bytes, kReadAheadBytes - input.size())
                                        : read_bytes);
   }
@@ -101,7 +103,9 @@ struct Stream::State {
       tls->Receive({read_into, bytes});
       Decrypt();
     }
-    if (input.size() >= kReadAheadBytes) StopReading();
+    // A read may bring nothing yet: with TLS, until the whole record is here.
+    const bool awaited = filling_beyond && input.size() <= *filling_beyond;
+    if (input.size() >= kReadAheadBytes && !awaited) StopReading();
   }
 
   void Decrypt() {
@@ -194,7 +198,7 @@ struct Stream::State {
   size_t read_bytes = kFirstReadBytes;
   char* read_into = nullptr;
   bool reading = false;
-  bool filling = false;
+  std::optional<size_t> filling_beyond;  // During Fill, the size that the input is to exceed.
   bool input_ended = false;
 
   std::string queued;  // Behind the write in flight.
@@ -204,7 +208,12 @@ struct Stream::State {
 
 Stream::Stream(std::unique_ptr<State> state) : state_(std::move(state)) {}
 
-Stream::~Stream() = default;
+// To a peer with OpenSSL 3, an end that TLS has not announced is an error.
+Stream::~Stream() {
+  if (state_->tls == nullptr || !state_->ended.ok() || state_->writing) return;
+  state_->tls->Close();
+  state_->FlushTls();
+}
 
 Result<std::unique_ptr<Stream>> Stream::Connect(Loop& loop, const config::Address& address,
                                                 Millis timeout) {
@@ -258,10 +267,10 @@ Status Stream::Fill(Millis timeout) {
   const size_t before = state.input.size();
   state.input.Shrink();
   state.StartReading();
-  state.filling = true;
+  state.filling_beyond = before;
   const Status waited = state.loop.WaitUntil(
       [&state, before] { return state.input.size() > before || state.input_ended; }, timeout);
-  state.filling = false;
+  state.filling_beyond.reset();
   if (state.input.size() >= kReadAheadBytes) state.StopReading();
   KF_TRY(waited);
   return state.input.size() > before ? Status() : state.ended;

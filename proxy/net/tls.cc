@@ -8,6 +8,7 @@
 #include <map>
 #include <mutex>
 
+#include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/net/socket.h"
 
@@ -26,6 +27,16 @@ std::string TakeReason() {
   }
   const char* reason = ERR_reason_error_string(error);
   return reason != nullptr ? reason : "unknown error";
+}
+
+// Drops the errors that come before the first of the TLS layer, such as those of the cipher that
+// found a signature wrong, and gives the reason of that one.
+int SkipToTlsReason() {
+  while (ERR_peek_error() != ERR_peek_last_error() &&
+         ERR_GET_LIB(ERR_peek_error()) != ERR_LIB_SSL) {
+    ERR_get_error();
+  }
+  return ERR_GET_LIB(ERR_peek_error()) == ERR_LIB_SSL ? ERR_GET_REASON(ERR_peek_error()) : 0;
 }
 
 Status Unusable(std::string_view what, const std::string& path) {
@@ -78,6 +89,7 @@ Result<Context> SharedContext(const config::Tls& settings, bool server) {
   struct Cached {
     std::string version;
     Context context;
+    std::string refused_version;
   };
   using Key = std::tuple<bool, bool, std::string, std::string, std::string>;
   static std::mutex mutex;
@@ -89,9 +101,14 @@ Result<Context> SharedContext(const config::Tls& settings, bool server) {
   const std::lock_guard lock(mutex);
   Cached& cached =
       cache[{server, settings.verify, settings.ca_file, settings.cert_file, settings.key_file}];
-  if (cached.version != version) {
-    KF_ASSIGN(cached.context, NewContext(settings, server));
-    cached.version = version;
+  if (cached.version == version) return cached.context;
+  Result<Context> fresh = NewContext(settings, server);
+  if (fresh.ok()) {
+    cached = {version, *fresh};
+  } else if (cached.context == nullptr) {
+    return fresh;
+  } else if (std::exchange(cached.refused_version, version) != version) {
+    log::Warn("{}; keeping the files as they were before", fresh.status().message());
   }
   return cached.context;
 }
@@ -111,7 +128,9 @@ Result<std::unique_ptr<TlsSession>> TlsSession::Create(const config::Tls& settin
 Result<std::unique_ptr<TlsSession>> TlsSession::ForClient(const config::Tls& settings,
                                                           const std::string& host) {
   KF_ASSIGN(auto session, Create(settings, false));
-  const std::string& name = settings.server_name.empty() ? host : settings.server_name;
+  std::string name = settings.server_name.empty() ? host : settings.server_name;
+  // The dot that makes a name absolute is for the resolver; neither SNI nor a certificate has it.
+  if (name.ends_with('.')) name.pop_back();
   SSL* ssl = session->ssl_;
   // SNI carries names only, never an IP address.
   if (X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(ssl), name.c_str()) == 1) return session;
@@ -149,9 +168,14 @@ Status TlsSession::Write(std::string_view plain) {
   return result == 1 ? Status() : Failure(result);
 }
 
+void TlsSession::Close() {
+  if (established_) SSL_shutdown(ssl_);
+  ERR_clear_error();
+}
+
 Status TlsSession::Failure(int result) const {
   if (SSL_get_error(ssl_, result) == SSL_ERROR_ZERO_RETURN) return SocketError(EPIPE);
-  switch (ERR_GET_REASON(ERR_peek_error())) {
+  switch (SkipToTlsReason()) {
     case SSL_R_CERTIFICATE_VERIFY_FAILED:
       return Error(Code::kFailed, "the TLS certificate is not trusted: {}",
                    X509_verify_cert_error_string(SSL_get_verify_result(ssl_)));
@@ -159,6 +183,10 @@ Status TlsSession::Failure(int result) const {
       return {Code::kFailed, "the other side does not speak TLS"};
     case SSL_R_TLSV13_ALERT_CERTIFICATE_REQUIRED:
       return {Code::kFailed, "the server wants a TLS client certificate"};
+    case SSL_R_SSLV3_ALERT_HANDSHAKE_FAILURE:  // All that TLS 1.2 has for the case above.
+      return {Code::kFailed,
+              "the TLS handshake was refused: the server wants a client certificate, or has no "
+              "cipher in common with us"};
     case SSL_R_TLSV1_ALERT_UNKNOWN_CA:
     case SSL_R_TLSV1_ALERT_DECRYPT_ERROR:
     case SSL_R_SSLV3_ALERT_BAD_CERTIFICATE:

@@ -13,7 +13,8 @@ struct ssl_st;
 
 namespace keyferry::net {
 
-// Files are read again when they change, so a renewed certificate needs no restart.
+// Files are read again when they change, so a renewed certificate needs no restart. While they do
+// not fit together, as halfway through a renewal, those that last did stay in use.
 // A fault of certificates or settings is kFailed.
 class TlsSession {
  public:
@@ -32,6 +33,8 @@ class TlsSession {
   Result<size_t> Read(std::span<char> room);
   // Only once established.
   Status Write(std::string_view plain);
+  // Announces the end in output(). Not after a failure.
+  void Close();
   [[nodiscard]] bool established() const { return established_; }
 
   // What is to be sent to the peer; valid until the next call.

@@ -1,5 +1,6 @@
 """TLS to servers, and on keyferry's own RESP port."""
 
+import shutil
 import socket
 import ssl
 import subprocess
@@ -14,11 +15,15 @@ from harness.server import Server
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
-    """NAME.crt and NAME.key: a CA, two certificates that it signed, and a stranger's."""
+    """NAME.crt and NAME.key: a CA, two certificates that it signed, and a stranger's.
+
+    The twin is another CA of the same name, told from the first only by its signatures.
+    """
     folder = tmp_path_factory.mktemp("keys")
     signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     for name, extra in {
         "ca": [],
+        "twin": ["-subj", "/CN=ca", "-addext", "subjectKeyIdentifier=none"],
         "stranger": [],
         "server": [*signed, "-addext", f"subjectAltName=DNS:redis.test,IP:{HOST}"],
         "client": signed,
@@ -76,7 +81,12 @@ def test_each_fault_is_named(lab, keys):
     assert "not trusted" in error(server.url, *full[1:])
     assert "hostname mismatch" in error(f"rediss://localhost:{server.tls_port}", *full)
     assert "hostname mismatch" in error(server.url, *full, "--source-tls-server-name", "other.test")
+    assert error(server.url, *full, "--source-tls-server-name", "redis.test.") is None
+    assert "not trusted" in error(server.url, *full[1:], f"--source-tls-ca={keys / 'twin.crt'}")
     assert "client certificate" in error(server.url, *trusting)
+    assert "client certificate" in error(
+        tls_server(lab, keys, tls_protocols="TLSv1.2").url, *trusting
+    )
     assert "was refused" in error(server.url, *flags(keys, "source", "stranger"))
     assert "rediss://" in error(f"{HOST}:{server.tls_port}")
     assert "TLS" in error(f"rediss://{server.host_port}", *trusting)
@@ -117,3 +127,33 @@ def test_serves_replicas_over_tls_to_those_with_a_certificate(lab, keys, seed):
     with socket.create_connection((HOST, port), timeout=30) as plain:
         plain.sendall(b"PING\r\n")
         assert b"PONG" not in plain.recv(99)
+
+
+def test_a_renewal_is_taken_up_once_both_files_fit(lab, keys, source):
+    cert, key, port = lab.path("cert"), lab.path("key"), lab.port()
+    shutil.copy(keys / "server.crt", cert)
+    shutil.copy(keys / "server.key", key)
+    proxy = lab.proxy(source, "--listen", port, "--listen-tls-cert", cert, "--listen-tls-key", key)
+    proxy.wait_in_sync()
+
+    def shown():
+        return ssl.get_server_certificate((HOST, port), timeout=30)
+
+    shutil.copy(keys / "stranger.crt", cert)
+    assert shown() == (keys / "server.crt").read_text()
+    assert "cannot use the TLS key" in proxy.log()
+    shutil.copy(keys / "stranger.key", key)
+    assert shown() == (keys / "stranger.crt").read_text()
+
+
+def test_the_end_of_a_connection_is_announced(lab, keys, source):
+    port = lab.port()
+    lab.proxy(source, "--listen", port, *flags(keys, "listen", "server")[1:]).wait_in_sync()
+    context = ssl.create_default_context(cafile=keys / "ca.crt")
+    context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
+    with socket.create_connection((HOST, port), timeout=30) as plain:
+        with context.wrap_socket(
+            plain, server_hostname="redis.test", suppress_ragged_eofs=False
+        ) as client:
+            client.sendall(b"QUIT\r\n")
+            assert [client.recv(99), client.recv(99)] == [b"+OK\r\n", b""]

@@ -5,30 +5,13 @@
 #include <latch>
 #include <random>
 
+#include "proxy/base/input_buffer.h"
 #include "proxy/net/client.h"
-#include "proxy/net/input_buffer.h"
-#include "proxy/net/listener.h"
 #include "proxy/net/sentinel.h"
+#include "tests/unit/proxy/peer.h"
 
 namespace keyferry::net {
 namespace {
-
-using namespace std::chrono_literals;
-
-constexpr Millis kPatience = 20s;
-
-// A server on a free loopback port.
-class Peer {
- public:
-  explicit Peer(Acceptor::Handler handler, size_t max_connections = 8)
-      : acceptor_(std::move(*Listener::OnTcp({"127.0.0.1", 0})),
-                  {"peer", max_connections, "-ERR max number of clients reached\r\n"},
-                  std::move(handler)) {}
-  [[nodiscard]] config::Address address() const { return {.tcp = acceptor_.address()}; }
-
- private:
-  Acceptor acceptor_;
-};
 
 void Echo(Stream& stream) {
   while (stream.Fill(kForever).ok()) {
@@ -229,6 +212,12 @@ TEST_CASE("hostile replies fail the connection within the limits") {
         "+" + Repeat("x", 200000)}) {
     CHECK(ReplyTo(huge, 64 << 10).status().message().starts_with("a reply is larger than"));
   }
+}
+
+TEST_CASE("replies nest as deep as COMMAND's, with any hiredis") {
+  CHECK(ReplyTo(Repeat("*1\r\n", kMaxReplyDepth) + ":1\r\n").ok());
+  CHECK(ReplyTo(Repeat("*1\r\n", kMaxReplyDepth + 1) + ":1\r\n").status().message() ==
+        "a reply is nested deeper than 8 levels");
 }
 
 TEST_CASE("a client that has timed out never takes the late reply for another") {

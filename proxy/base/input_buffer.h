@@ -7,7 +7,7 @@
 #include <span>
 #include <string_view>
 
-namespace keyferry::net {
+namespace keyferry {
 
 // Starts with no memory, and grows as far as the traffic asks. Only Reserve and Shrink move bytes.
 class InputBuffer {
@@ -65,4 +65,4 @@ class InputBuffer {
   size_t end_ = 0;
 };
 
-}  // namespace keyferry::net
+}  // namespace keyferry
