@@ -118,7 +118,9 @@ class Real final : public FileSystem {
   Status SyncDir(const std::string& path) override {
     const Folder folder(opendir(path.c_str()));
     if (!folder) return Failure("open the folder", path);
-    return fsync(dirfd(folder.get())) == 0 ? Status() : Failure("sync the folder", path);
+    // Some shared and network file systems cannot sync a folder. Redis, too, goes on there.
+    const bool done = Uninterrupted([&] { return fsync(dirfd(folder.get())); }) == 0;
+    return done || errno == EINVAL ? Status() : Failure("sync the folder", path);
   }
 
   Result<std::vector<DirEntry>> List(const std::string& path) override {
