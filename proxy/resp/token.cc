@@ -8,6 +8,19 @@ namespace keyferry::resp {
 namespace {
 
 constexpr int64_t kMaxBulkBytes = int64_t{1} << 40;
+// No number of this many digits overflows.
+constexpr size_t kSafeDigits = 18;
+
+// Nearly all are a digit or two, where a plain loop beats from_chars.
+std::optional<int64_t> ParseNumber(std::string_view text) {
+  if (text.empty() || text.size() > kSafeDigits || text[0] == '-') return ParseInt(text);
+  int64_t number = 0;
+  for (const char digit : text) {
+    if (digit < '0' || digit > '9') return std::nullopt;
+    number = number * 10 + (digit - '0');
+  }
+  return number;
+}
 
 }  // namespace
 
@@ -27,7 +40,7 @@ Scan ScanToken(std::string_view input, Token& token) {
     token.type = mark == '+' ? Token::Type::kStatus : Token::Type::kError;
     return Scan::kDone;
   }
-  const auto number = ParseInt(token.text);
+  const auto number = ParseNumber(token.text);
   if (!number) return Scan::kMalformed;
   token.text = {};
   if (mark == ':') {
