@@ -12,7 +12,8 @@
 #include "proxy/aof/layout.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/retired.h"
-#include "proxy/aof/store.h"
+#include "proxy/aof/view.h"
+#include "proxy/net/loop.h"
 
 namespace keyferry::aof {
 

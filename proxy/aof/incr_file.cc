@@ -42,6 +42,11 @@ std::optional<Db> SelectedDb(resp::Args args) {
   return args.size() == 2 ? ParseInt<Db>(args[1]) : std::nullopt;
 }
 
+bool OpenAfter(resp::Args args, bool open) {
+  if (!open) return EqualsIgnoreCase(args[0], "multi");
+  return !EqualsIgnoreCase(args[0], "exec") && !EqualsIgnoreCase(args[0], "discard");
+}
+
 Result<uint64_t> CrcOfRange(io::ByteSource& file, uint64_t from, uint64_t to, uint64_t crc) {
   std::string buffer;
   for (; from < to; from += buffer.size()) {

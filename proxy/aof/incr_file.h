@@ -4,10 +4,10 @@
 #include <memory>
 #include <string>
 
+#include "proxy/aof/entry.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/aof/store.h"
-#include "proxy/io/file_system.h"
 #include "proxy/base/input_buffer.h"
+#include "proxy/io/file_system.h"
 #include "proxy/resp/command.h"
 
 namespace keyferry::aof {
@@ -24,6 +24,9 @@ std::string NewIdNote(std::string_view id);
 
 // The database that a SELECT names.
 std::optional<Db> SelectedDb(resp::Args args);
+
+// Whether a transaction is open after a command, given whether one was `open` before it.
+bool OpenAfter(resp::Args args, bool open);
 
 // `crc` continued over the file's bytes from `from` to `to`.
 Result<uint64_t> CrcOfRange(io::ByteSource& file, uint64_t from, uint64_t to, uint64_t crc);

@@ -279,6 +279,12 @@ std::string FormatLedger(const Ledger& ledger) {
   return text + ChecksumLine(text);
 }
 
+std::optional<Offset> ParseOffset(std::string_view text) {
+  const auto number = ParseInt(text);
+  if (!number || *number < 0 || *number > kMaxOffset / 2) return std::nullopt;
+  return Offset(*number);
+}
+
 bool IsReplicationId(std::string_view text) {
   return text.size() == kIdLength &&
          std::ranges::all_of(text, [](unsigned char c) { return std::isalnum(c) != 0; });

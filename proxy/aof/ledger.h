@@ -109,6 +109,8 @@ struct Ledger {
 Result<Ledger> ParseLedger(std::string_view text);
 std::string FormatLedger(const Ledger& ledger);
 
+// Nothing for a number that no stream can reach.
+std::optional<Offset> ParseOffset(std::string_view text);
 // 40 letters and digits.
 bool IsReplicationId(std::string_view text);
 

@@ -7,7 +7,6 @@
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
 #include "proxy/base/log.h"
-#include "proxy/base/text.h"
 
 namespace keyferry::aof {
 namespace {
@@ -191,11 +190,7 @@ class Recovery {
     bool rewritten = false;
     auto entry = reader.Next();
     for (; entry.ok() && *entry != nullptr; entry = reader.Next()) {
-      const std::string_view name = (*entry)->args[0];
-      if (EqualsIgnoreCase(name, "multi")) in_transaction = true;
-      if (EqualsIgnoreCase(name, "exec") || EqualsIgnoreCase(name, "discard")) {
-        in_transaction = false;
-      }
+      in_transaction = OpenAfter((*entry)->args, in_transaction);
       rewritten |= reader.rewritten();
       if (in_transaction) continue;
       if (!reader.source_id().empty() && reader.source_id() != history.source.id) {

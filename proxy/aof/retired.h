@@ -5,7 +5,8 @@
 #include <vector>
 
 #include "proxy/aof/layout.h"
-#include "proxy/aof/store.h"
+#include "proxy/aof/view.h"
+#include "proxy/io/file_system.h"
 
 namespace keyferry::aof {
 

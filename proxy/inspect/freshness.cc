@@ -4,8 +4,7 @@
 #include <array>
 
 #include "proxy/aof/incr_file.h"
-#include "proxy/base/text.h"
-#include "proxy/rdb/reader.h"
+#include "proxy/aof/rdb_head.h"
 
 namespace keyferry::inspect {
 namespace {
@@ -13,14 +12,7 @@ namespace {
 // Snapshots made for a replica carry it among their first fields.
 std::string ReplicationIdIn(const Part& base) {
   const auto file = io::RealFileSystem().Open(base.path, io::OpenMode::kRead);
-  if (!file.ok()) return {};
-  rdb::Reader reader(**file);
-  for (auto record = reader.Next(); record.ok(); record = reader.Next()) {
-    if ((*record)->type != rdb::Record::Type::kAux) break;
-    const std::string_view id = (*record)->text;
-    if ((*record)->name == "repl-id" && aof::IsReplicationId(id)) return std::string(id);
-  }
-  return {};
+  return file.ok() ? aof::ReadRdbHead(**file).id : "";
 }
 
 // The offset of the last whole command or transaction. The file may hold more than the ledger
@@ -34,9 +26,7 @@ Result<Offset> CountOn(const aof::Segment& segment, const std::string& path, uin
   bool in_transaction = false;
   auto entry = reader.Next();
   for (; entry.ok() && *entry != nullptr; entry = reader.Next()) {
-    const std::string_view name = (*entry)->args[0];
-    if (EqualsIgnoreCase(name, "multi")) in_transaction = true;
-    if (EqualsIgnoreCase(name, "exec")) in_transaction = false;
+    in_transaction = aof::OpenAfter((*entry)->args, in_transaction);
     if (!in_transaction) reached = reader.mark().offset;
   }
   if (!entry.status().Is(Code::kDamaged)) KF_TRY(entry);

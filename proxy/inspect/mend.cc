@@ -9,11 +9,6 @@ namespace {
 using io::OpenMode;
 using io::RealFileSystem;
 
-std::string FolderOf(const std::string& path) {
-  const size_t slash = path.rfind('/');
-  return slash == std::string::npos ? "." : path.substr(0, slash + 1);
-}
-
 // What an earlier fix kept is never overwritten.
 Result<std::string> UnusedSidePath(const std::string& path) {
   for (int number = 1;; ++number) {
@@ -34,7 +29,7 @@ Status SaveTail(io::File& file, const Analysis& analysis, const std::string& pat
   };
   KF_TRY(input.Pass(analysis.diff(), write));
   KF_TRY(side->Sync());
-  return RealFileSystem().SyncDir(FolderOf(path));
+  return RealFileSystem().SyncDir(io::FolderOf(path));
 }
 
 // Blanks it where it stands. A new file would be ours, and perhaps closed to the server's user.
