@@ -84,23 +84,16 @@ class Session {
   };
 
   void Execute(Args words) {
-    static constexpr std::array<Command, 17> kCommands = {{
-        {"auth", 1, &Session::Auth, true},
-        {"quit", 0, &Session::Quit, true},
-        {"client", 1, &Session::Client, true},
-        {"ping", 0, &Session::Ping},
-        {"echo", 1, &Session::Ping},
-        {"time", 0, &Session::Time},
-        {"info", 0, &Session::Info},
-        {"role", 0, &Session::Role},
-        {"select", 1, &Session::Accept},
-        {"command", 0, &Session::Nothing},
-        {"replconf", 2, &Session::Replconf},
-        {"sync", 0, &Session::Sync},
-        {"psync", 2, &Session::Psync},
-        {"slaveof", 2, &Session::ReplicaOf},
-        {"replicaof", 2, &Session::ReplicaOf},
-        {"publish", 2, &Session::Publish},
+    static constexpr std::array<Command, 19> kCommands = {{
+        {"post", 0, &Session::HangUp, true},   {"host:", 0, &Session::HangUp, true},
+        {"auth", 1, &Session::Auth, true},     {"quit", 0, &Session::Quit, true},
+        {"client", 1, &Session::Client, true}, {"ping", 0, &Session::Ping},
+        {"echo", 1, &Session::Ping},           {"time", 0, &Session::Time},
+        {"info", 0, &Session::Info},           {"role", 0, &Session::Role},
+        {"select", 1, &Session::Accept},       {"command", 0, &Session::Nothing},
+        {"replconf", 2, &Session::Replconf},   {"sync", 0, &Session::Sync},
+        {"psync", 2, &Session::Psync},         {"slaveof", 2, &Session::ReplicaOf},
+        {"replicaof", 2, &Session::ReplicaOf}, {"publish", 2, &Session::Publish},
         {"subscribe", 1, &Session::Subscribe},
     }};
     const auto* command = std::ranges::find_if(
@@ -130,6 +123,9 @@ class Session {
   void Nothing(Args) { stream_.Send("*0\r\n"); }
   void Ping(Args args) { args.empty() ? stream_.Send("+PONG\r\n") : Bulk(args[0]); }
   void Role(Args) { stream_.Send(RoleReply(shard_)); }
+
+  // A web page can have a browser post commands to a local port, but only after these lines.
+  void HangUp(Args) { open_ = false; }
 
   void Quit(Args args) {
     Accept(args);

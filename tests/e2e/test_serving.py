@@ -272,6 +272,7 @@ def test_answers_as_a_replica_and_refuses_the_rest(lab, source):
         with pytest.raises(ReplyError):
             client.call(*command)
     assert exchange(proxy.port, b"*-9\r\n").startswith(b"-ERR Protocol error")
+    assert exchange(proxy.port, b"POST / HTTP/1.1\r\n\r\nPING\r\nQUIT\r\n") == b""
     assert b"over 64" in exchange(proxy.port, b"*1\r\n$999999999\r\n".ljust(65536))
     assert client.call("PING") == b"PONG"
 
