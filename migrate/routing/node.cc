@@ -5,6 +5,7 @@
 
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
+#include "proxy/resp/time.h"
 #include "proxy/resp/writer.h"
 
 namespace keyferry::migrate {
@@ -134,11 +135,9 @@ std::string_view FieldOf(const net::Reply& entry, std::string_view name) {
 }
 
 std::optional<WallTime> ParseTime(std::string_view seconds, std::string_view microseconds) {
-  constexpr int64_t kLatestSecond = int64_t{1} << 40;
-  const auto whole = ParseInt(seconds);
-  const auto part = ParseInt<uint32_t>(microseconds);
-  if (!whole || !part || *whole < 0 || *whole > kLatestSecond) return std::nullopt;
-  return FromUnixMs(*whole * 1000 + *part / 1000);
+  const auto time = resp::ParseTime(seconds, microseconds);
+  if (!time) return std::nullopt;
+  return WallTime(std::chrono::floor<Millis>(*time));
 }
 
 }  // namespace keyferry::migrate

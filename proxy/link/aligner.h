@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/link/board.h"
+#include "proxy/link/shared/board.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {

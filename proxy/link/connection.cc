@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "proxy/link/shared/silence.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -11,25 +12,24 @@ constexpr Millis kKeepAliveInterval{500};
 
 }  // namespace
 
-Status Silence(Millis duration) {
-  return Error(Code::kTimeout, "silent for {:.0f} s",
-               std::chrono::duration<double>(duration).count());
-}
-
-Status Connection::Shake(Handshake& handshake) {
+Status Connection::Shake(Handshake& handshake, const std::function<void()>& queued) {
   for (;;) {
     KF_ASSIGN(const size_t used, handshake.Feed(stream_->input()));
     stream_->Consume(used);
     stream_->Send(handshake.TakeOutput());
-    if (handshake.done()) return {};
+    if (handshake.done()) break;
+    if (handshake.queued()) queued();
     KF_TRY(AwaitInput(handshake.asked_to_sync() ? timeout_
                                                 : std::min(timeout_, net::kDefaultTimeout)));
   }
+  // After a mere snapshot the source closes, while its kernel may still hold megabytes for us. A
+  // byte of ours would then be answered with a reset, which discards them.
+  keeps_alive_ = !handshake.request().snapshot_only;
+  return {};
 }
 
 Status Connection::Receive(SnapshotDecoder& decoder,
                            const std::function<Status(std::string_view)>& sink) {
-  syncing_ = true;
   while (!decoder.done()) {
     KF_ASSIGN(const SnapshotDecoder::Step step, decoder.Feed(stream_->input()));
     if (!step.rdb.empty()) KF_TRY(sink(step.rdb));
@@ -58,7 +58,7 @@ Status Connection::AwaitInput(Millis timeout) {
 
 // The source starts timing us once it has sent the last byte, which may be long before we have it.
 void Connection::KeepAlive() {
-  if (!syncing_ || Since(kept_alive_) < kKeepAliveInterval) return;
+  if (!keeps_alive_ || Since(kept_alive_) < kKeepAliveInterval) return;
   // Not a bare newline: before 4.0, Redis takes the next byte along with it, and replies to the
   // remains.
   stream_->Send("\r\n");

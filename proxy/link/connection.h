@@ -16,7 +16,9 @@ class Connection {
   Connection(std::unique_ptr<net::Stream> stream, Millis timeout, std::function<void()> heard)
       : stream_(std::move(stream)), timeout_(timeout), heard_(std::move(heard)) {}
 
-  Status Shake(Handshake& handshake);
+  // `queued` is called while the source keeps us waiting for a snapshot.
+  Status Shake(
+      Handshake& handshake, const std::function<void()>& queued = [] {});
   // Gives `sink` the RDB in pieces, which are valid until the loop next runs.
   Status Receive(SnapshotDecoder& decoder, const std::function<Status(std::string_view)>& sink);
   // Waits, without letting the source time us out.
@@ -32,10 +34,7 @@ class Connection {
   Millis timeout_;
   std::function<void()> heard_;
   SteadyTime kept_alive_ = SteadyNow();
-  bool syncing_ = false;
+  bool keeps_alive_ = false;
 };
-
-// The error for a source that has sent nothing for `duration`.
-Status Silence(Millis duration);
 
 }  // namespace keyferry::link

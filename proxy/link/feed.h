@@ -2,54 +2,15 @@
 // offset and clock, and the AOF that they fill. It runs on threads of its own.
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <optional>
-#include <string>
-#include <vector>
+#include <string_view>
 
-#include "config/options.h"
 #include "proxy/aof/store.h"
+#include "proxy/link/shared/terms.h"
 #include "proxy/net/loop.h"
 
 namespace keyferry::link {
-
-struct FeedOptions {
-  std::string dir;  // The shard's folder.
-  // Asked before each connection, since the source may have moved.
-  std::function<Result<config::Address>(net::Loop&)> locate;
-  config::AofOptions aof;  // `reclaim` is not kAuto, and `max_disk_bytes` is this shard's share.
-  config::LinkOptions link;
-  // With a target, the applied offset is acknowledged and retired files wait for the replay.
-  bool has_target = false;
-  uint16_t listening_port = 0;
-  // Waits for a turn to take a snapshot; the turn lasts while the result lives. May be empty.
-  std::function<Result<std::shared_ptr<void>>(net::Loop&)> snapshot_turn;
-};
-
-struct FeedStatus {
-  enum class Phase { kConnecting, kSnapshot, kStreaming, kFailed };
-
-  Phase phase = Phase::kConnecting;
-  std::string source;
-  std::string protocol;                 // "psync" or "sync"; empty before the first handshake.
-  Status obstacle;                      // What is in the way now, a silent source included.
-  std::optional<Offset> source_offset;  // Nothing while the source is out of reach.
-  // Add to an offset of the AOF, or to source_offset, for the source's own figure. Not zero only
-  // over SYNC from a source whose snapshot does not give its offset.
-  int64_t offset_shift = 0;
-  std::optional<Millis> clock_skew;  // The source's clock less ours.
-  uint64_t full_syncs = 0;           // Over the life of the folder.
-  bool rewriting = false;
-};
-
-// What is published here is a marker of ours, and none of the application's.
-inline constexpr std::string_view kMarkerChannel = "__keyferry__";
-
-// A command whose reply tells the offset at which it ran, alone or as the last of a transaction.
-struct OffsetProbe {
-  std::vector<std::string> args;
-};
 
 // Safe from any thread. Destroying it closes the AOF in good order.
 class Feed {

@@ -4,8 +4,8 @@
 
 #include "proxy/aof/keeper.h"
 #include "proxy/base/log.h"
-#include "proxy/link/connection.h"
-#include "proxy/link/space.h"
+#include "proxy/link/shared/silence.h"
+#include "proxy/link/shared/space.h"
 #include "proxy/resp/writer.h"
 
 namespace keyferry::link {

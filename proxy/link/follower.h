@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "proxy/aof/writer.h"
-#include "proxy/link/board.h"
+#include "proxy/link/shared/board.h"
 #include "proxy/link/transcriber.h"
 #include "proxy/net/stream.h"
 

@@ -5,8 +5,8 @@
 
 #include "proxy/aof/ledger.h"
 #include "proxy/base/text.h"
-#include "proxy/link/position.h"
-#include "proxy/resp/info.h"
+#include "proxy/link/shared/position.h"
+#include "proxy/net/server_error.h"
 #include "proxy/resp/writer.h"
 
 namespace keyferry::link {
@@ -15,20 +15,18 @@ namespace {
 constexpr size_t kMaxReplyLineBytes = 4096;
 constexpr size_t kMaxInfoBytes = 4 << 20;
 constexpr resp::Version kFirstWithAcks{2, 8};
+// The first Valkey that reads RDB 80, as we do.
+constexpr std::string_view kAnnouncedVersion = "9.0.0";
 
 Status Unexpected(std::string_view bytes) {
   return Error(Code::kDamaged, "it does not answer as a Redis server does: {}",
                Quote(bytes.substr(0, bytes.find('\r'))));
 }
 
-bool WantsLogin(std::string_view error) {
-  return error.starts_with("NOAUTH") || error.starts_with("ERR operation not permitted");
-}
-
 // The whole server is in a state that passes, whatever the command was.
 bool NotReady(std::string_view error) {
-  constexpr std::array<std::string_view, 5> kStarts = {"LOADING", "BUSY", "MASTERDOWN",
-                                                       "NOMASTERLINK", "ERR max number of clients"};
+  constexpr std::array<std::string_view, 4> kStarts = {"LOADING", "BUSY", "MASTERDOWN",
+                                                       "NOMASTERLINK"};
   return std::ranges::any_of(kStarts, [error](auto start) { return error.starts_with(start); });
 }
 
@@ -54,6 +52,15 @@ Result<std::optional<std::string_view>> ReplyLine(std::string_view input) {
 
 Handshake::Handshake(SyncRequest request) : request_(std::move(request)) { Enter(Step::kPing); }
 
+Handshake::Format Handshake::FormatFor(const resp::Info& info) {
+  for (const auto& [db, keys] : info.key_counts()) {
+    const auto count = ParseInt(info.Item(fmt::format("db{}", db), "keys_with_volatile_items"));
+    if (count.value_or(0) == 0) continue;
+    return info.Text("cluster_enabled") == "1" ? Format::kFromDisk : Format::kByVersion;
+  }
+  return Format::kAny;
+}
+
 void Handshake::Enter(Step step) {
   step_ = step;
   const auto send = [this](std::initializer_list<std::string_view> args) {
@@ -65,8 +72,13 @@ void Handshake::Enter(Step step) {
       return send({"PING"});
     case Step::kPort:
       return send({"REPLCONF", "listening-port", resp::Decimal(request_.listening_port)});
+    case Step::kSurvey:
+      return request_.choose_format ? send({"INFO"}) : Advance();
+    case Step::kVersion:
+      if (format_ != Format::kByVersion) return Advance();
+      return send({"REPLCONF", "version", kAnnouncedVersion});
     case Step::kCapaEof:
-      return send({"REPLCONF", "capa", "eof"});
+      return format_ == Format::kFromDisk ? Advance() : send({"REPLCONF", "capa", "eof"});
     case Step::kCapaPsync2:
       return send({"REPLCONF", "capa", "psync2"});
     case Step::kRdbOnly:
@@ -100,12 +112,16 @@ Result<size_t> Handshake::Feed(std::string_view input) {
 
 Result<size_t> Handshake::TakeReply(std::string_view input) {
   const char mark = input[0];
-  if (mark == '\n') return 1;  // The source keeps us waiting for its fork.
+  if (mark == '\n') {  // Each second, until the source has forked.
+    queued_ = asked_to_sync();
+    return 1;
+  }
   if (mark == '$' && asked_to_sync()) {
     Enter(Step::kDone);
     return 0;
   }
-  const bool info_is_due = step_ == Step::kInfo || step_ == Step::kEarlyInfo;
+  const bool info_is_due =
+      step_ == Step::kSurvey || step_ == Step::kInfo || step_ == Step::kEarlyInfo;
   if (mark != '+' && mark != '-' && !(mark == '$' && info_is_due)) return Unexpected(input);
   KF_ASSIGN(const auto line, ReplyLine(input));
   if (!line) return 0;
@@ -121,19 +137,30 @@ Result<size_t> Handshake::TakeInfo(std::string_view input, std::string_view head
   const size_t start = header.size() + 2;
   if (input.size() < start + *length + 2) return 0;
   const resp::Info info(input.substr(start, *length));
-  const Position position = PositionOf(info);
-  answer_.id = position.history.id;
-  answer_.offset = position.offset;
+  if (step_ == Step::kSurvey) {
+    format_ = FormatFor(info);
+  } else {
+    const Position position = PositionOf(info);
+    answer_.id = position.history.id;
+    answer_.offset = position.offset;
+  }
   if (!info.Text("redis_version").empty()) answer_.takes_acks = info.version() >= kFirstWithAcks;
   Advance();
   return start + *length + 2;
 }
 
 Status Handshake::OnError(std::string_view error) {
-  if (WantsLogin(error)) return Error(Code::kFailed, "the server wants a password");
-  if (error.starts_with("DENIED")) return Error(Code::kFailed, "the server is in protected mode");
+  KF_TRY(net::Unwelcome(error));
   if (NotReady(error) || (asked_to_sync() && !UnknownOrForbidden(error))) {
     return Error(Code::kRetry, "not ready to sync: {}", Printable(error));
+  }
+  // Each ACK would get an error: in the stream before Redis 7.0, and from then on as a cut link.
+  if (step_ == Step::kPort &&
+      (error.starts_with("NOPERM") || error.starts_with("ERR unknown command"))) {
+    return Error(Code::kFailed,
+                 "the server does not allow REPLCONF ({}), which a replica needs to acknowledge; "
+                 "allow it, or use --mode scan",
+                 Quote(error));
   }
   if (step_ == Step::kSync) {
     return Error(Code::kFailed,
@@ -159,8 +186,8 @@ Status Handshake::OnPsyncAccepted(std::string_view text) {
   if (words.size() > 1 && !aof::IsReplicationId(words[1])) return Unexpected(text);
   if (words[0] == "CONTINUE" && !request_.id.empty()) {
     answer_ = {SyncAnswer::Kind::kContinue, std::string(words.size() > 1 ? words[1] : request_.id)};
-  } else if (words[0] == "FULLRESYNC" && words.size() > 2 && ParseOffset(words[2])) {
-    answer_ = {SyncAnswer::Kind::kFullResync, std::string(words[1]), ParseOffset(words[2])};
+  } else if (words[0] == "FULLRESYNC" && words.size() > 2 && aof::ParseOffset(words[2])) {
+    answer_ = {SyncAnswer::Kind::kFullResync, std::string(words[1]), aof::ParseOffset(words[2])};
   } else {
     return Unexpected(text);
   }

@@ -8,6 +8,7 @@
 
 #include "proxy/base/status.h"
 #include "proxy/base/units.h"
+#include "proxy/resp/info.h"
 
 namespace keyferry::link {
 
@@ -17,6 +18,8 @@ struct SyncRequest {
   std::string id;  // Of the history to continue from `offset`; empty asks for a full sync.
   Offset offset;
   bool snapshot_only = false;  // The source need not buffer the stream.
+  // Looks at the source's data first, and asks for a format that can hold it.
+  bool choose_format = false;
 };
 
 struct SyncAnswer {
@@ -45,13 +48,18 @@ class Handshake {
   [[nodiscard]] bool answered() const { return answered_; }
   // Whether the answer that is due may wait for a fork.
   [[nodiscard]] bool asked_to_sync() const { return step_ == Step::kPsync || step_ == Step::kSync; }
+  // Whether the source has shown that it does.
+  [[nodiscard]] bool queued() const { return queued_; }
   [[nodiscard]] bool done() const { return step_ == Step::kDone; }
+  [[nodiscard]] const SyncRequest& request() const { return request_; }
   [[nodiscard]] const SyncAnswer& answer() const { return answer_; }
 
  private:
   enum class Step {
     kPing,
     kPort,
+    kSurvey,
+    kVersion,
     kCapaEof,
     kCapaPsync2,
     kRdbOnly,
@@ -62,6 +70,12 @@ class Handshake {
     kDone
   };
 
+  // Valkey 9.1 sends a diskless snapshot as RDB 11 unless the replica names a later version, and
+  // hangs up at the first deadline on a hash field. A version has a cluster node wait for our ACK
+  // whenever a slot moves, so there we ask for a snapshot from disk, which is in its own format.
+  enum class Format { kAny, kByVersion, kFromDisk };
+
+  static Format FormatFor(const resp::Info& info);
   void Enter(Step step);
   void Advance() { Enter(static_cast<Step>(static_cast<int>(step_) + 1)); }
   Result<size_t> TakeReply(std::string_view input);
@@ -73,8 +87,10 @@ class Handshake {
   SyncRequest request_;
   SyncAnswer answer_{.kind = SyncAnswer::Kind::kSync, .takes_acks = false};
   Step step_ = Step::kPing;
+  Format format_ = Format::kAny;
   std::string output_;
   bool answered_ = false;
+  bool queued_ = false;
 };
 
 // The line that `input` starts with, less its CRLF; nothing until it is whole.

@@ -4,7 +4,7 @@
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/link/follower.h"
-#include "proxy/link/space.h"
+#include "proxy/link/shared/space.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -24,15 +24,13 @@ constexpr Millis kLongestFullSyncPause = std::chrono::seconds(60);
 constexpr Millis kFullSyncSettlesAfter = std::chrono::seconds(2);
 // An attempt that lasted this long was no failure.
 constexpr Millis kSteadyAfter = std::chrono::seconds(1);
-// A source that has never answered is then taken to be a wrong address.
-constexpr Millis kFirstAnswerWait = std::chrono::seconds(3);
 
 }  // namespace
 
 Link::Link(const Shared& shared, Watch& watch)
     : shared_(shared),
       watch_(watch),
-      source_exists_(shared.store.full_syncs() > 0),
+      attempts_(shared),
       backoff_(kFirstPause, kLongestPause),
       full_sync_backoff_(kFirstFullSyncPause, kLongestFullSyncPause),
       routine_("link", [this](net::Loop& loop) { Run(loop); }) {}
@@ -53,28 +51,17 @@ void Link::Run(net::Loop& loop) {
 }
 
 std::optional<Millis> Link::Conclude(Status why, SteadyTime started) {
-  const bool wrong_address =
-      !source_exists_ && (why.Is(Code::kDamaged) || Since(created_) > kFirstAnswerWait);
   const bool settled = synced_at_ && Since(*synced_at_) > kFullSyncSettlesAfter;
   if (settled) ForgetCutFullSyncs();
   const bool cut_again = full_sync_ && !settled && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1;
   if (cut_again) {
     why = Error(Code::kRetry,
                 "{}; {} full syncs in a row were cut, most likely because writes during the sync "
-                "overflow the source's client-output-buffer-limit for replicas: raise it",
+                "overflow the source's client-output-buffer-limit for replicas: raise it, or "
+                "else look in the source's log",
                 why.message(), full_syncs_cut_);
   }
-  const std::string source = shared_.board.Read().source;
-  why = why.In(source.empty() ? "source" : "source " + source);
-  if (why.Is(Code::kFailed) || wrong_address) {
-    shared_.board.Set(&Facts::obstacle, why.As(Code::kFailed));
-    shared_.board.Set(&Facts::phase, Phase::kFailed);
-    return std::nullopt;
-  }
-  shared_.board.Set(&Facts::obstacle, why.As(Code::kRetry));
-  if (source_exists_ && std::exchange(last_logged_, why.message()) != why.message()) {
-    log::Warn("{}; trying again", why.message());
-  }
+  if (!attempts_.Conclude(why)) return std::nullopt;
   if (Since(started) > kSteadyAfter) backoff_.Reset();
   // After a whole snapshot, a quick return may still find the stream in the backlog.
   const bool forks_again = cut_again || (full_sync_ && !synced_at_);
@@ -90,8 +77,8 @@ Status Link::Attempt(net::Loop& loop) {
   aof::Writer& writer = shared_.store.writer();
   std::optional<aof::Tip> tip = writer.tip();
   std::shared_ptr<void> turn;
-  if ((!tip || tip->source.id.empty()) && shared_.options.snapshot_turn) {
-    KF_ASSIGN(turn, shared_.options.snapshot_turn(loop));
+  if (!tip || tip->source.id.empty()) {
+    KF_ASSIGN(turn, AwaitTurn(shared_.options, loop));
   }
   KF_ASSIGN(auto stream, Connect(loop));
   KF_TRY(watch_.Follow(loop));
@@ -109,22 +96,20 @@ Status Link::Attempt(net::Loop& loop) {
   turn.reset();
   tip = writer.tip();
   if (!tip) return Error(Code::kGone, "a new full sync was asked for");
-  last_logged_.clear();
+  attempts_.NoteSuccess();
   shared_.board.Set(&Facts::obstacle, {});
   shared_.board.Set(&Facts::phase, Phase::kStreaming);
   return Follower(shared_, connection.stream(), *tip, manner).Run();
 }
 
 Result<std::unique_ptr<net::Stream>> Link::Connect(net::Loop& loop) {
-  const auto address = shared_.options.locate(loop);
-  if (!address.ok()) return source_exists_ ? address.status().As(Code::kRetry) : address.status();
-  shared_.board.Set(&Facts::source, address->ToString());
-  auto stream = net::ConnectAndLogIn(loop, *address, net::kDefaultTimeout);
-  if (stream.status().Is(Code::kFailed) && source_exists_) {
+  KF_ASSIGN(const config::Address address, attempts_.Locate(loop));
+  auto stream = net::ConnectAndLogIn(loop, address, net::kDefaultTimeout);
+  if (stream.status().Is(Code::kFailed) && attempts_.source_exists()) {
     // Only a refused login is final. A name or a certificate that was good may be so again.
-    KF_TRY(net::Stream::Connect(loop, *address, net::kDefaultTimeout).status().As(Code::kRetry));
+    KF_TRY(net::Stream::Connect(loop, address, net::kDefaultTimeout).status().As(Code::kRetry));
   }
-  if (stream.ok()) shared_.board.Set(&Facts::address, *address);
+  if (stream.ok()) shared_.board.Set(&Facts::address, address);
   return stream;
 }
 
@@ -135,9 +120,10 @@ Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Ti
   Handshake handshake({.psync_command = psync_command,
                        .listening_port = shared_.options.listening_port,
                        .id = tip ? tip->source.id : "",
-                       .offset = tip ? tip->offset : Offset()});
-  const Status shaken = connection.Shake(handshake);
-  source_exists_ |= handshake.answered();
+                       .offset = tip ? tip->offset : Offset(),
+                       .choose_format = facts.has_two_formats});
+  const Status shaken = connection.Shake(handshake, [this] { ShowSnapshot(); });
+  if (handshake.answered()) attempts_.NoteAnswer();
   KF_TRY(shaken);
   const SyncAnswer& answer = handshake.answer();
   if (answer.kind == Kind::kSync) {
@@ -166,12 +152,16 @@ Status Link::Continue(Connection& connection, const aof::Tip& tip, const SyncAns
   return {};
 }
 
+void Link::ShowSnapshot() {
+  if (full_syncs_cut_ < 2) shared_.board.Set(&Facts::obstacle, {});
+  shared_.board.Set(&Facts::phase, Phase::kSnapshot);
+}
+
 Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
                           SnapshotDecoder& decoder) {
   aof::Writer& writer = shared_.store.writer();
   full_sync_ = true;
-  if (full_syncs_cut_ < 2) shared_.board.Set(&Facts::obstacle, {});
-  shared_.board.Set(&Facts::phase, Phase::kSnapshot);
+  ShowSnapshot();
   Epoch epoch = Epoch::kNone;
   const auto append = [&](std::string_view bytes) -> Status {
     if (epoch == Epoch::kNone) {
@@ -195,7 +185,7 @@ Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
 }
 
 Result<Epoch> Link::BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder) {
-  const RdbHead& head = decoder.head();
+  const aof::RdbHead& head = decoder.head();
   aof::SnapshotOrigin origin{.offset = answer.offset.value_or(Offset()),
                              .db = head.db,
                              .total_bytes = decoder.total_bytes()};

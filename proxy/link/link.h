@@ -4,9 +4,10 @@
 #include <memory>
 
 #include "proxy/base/backoff.h"
-#include "proxy/link/board.h"
 #include "proxy/link/connection.h"
-#include "proxy/link/routine.h"
+#include "proxy/link/shared/attempts.h"
+#include "proxy/link/shared/board.h"
+#include "proxy/link/shared/routine.h"
 #include "proxy/link/watch.h"
 
 namespace keyferry::link {
@@ -25,6 +26,7 @@ class Link {
   Result<std::unique_ptr<net::Stream>> Connect(net::Loop& loop);
   Result<SyncAnswer> Ask(Connection& connection, const std::optional<aof::Tip>& tip);
   Status Continue(Connection& connection, const aof::Tip& tip, const SyncAnswer& answer);
+  void ShowSnapshot();
   Status TakeSnapshot(Connection& connection, const SyncAnswer& answer, SnapshotDecoder& decoder);
   Result<Epoch> BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder);
   // Repeats `write` for as long as it finds no space.
@@ -35,15 +37,13 @@ class Link {
 
   const Shared& shared_;
   Watch& watch_;
-  const SteadyTime created_ = SteadyNow();
-  bool source_exists_;  // It has answered, now or in an earlier run on this folder.
+  Attempts attempts_;
   // Of this attempt: whether it took a full sync, and when the snapshot was whole.
   bool full_sync_ = false;
   std::optional<SteadyTime> synced_at_;
   int full_syncs_cut_ = 0;
   Backoff backoff_;
   Backoff full_sync_backoff_;
-  std::string last_logged_;
   Routine routine_;
 };
 

@@ -5,6 +5,7 @@
 #include "proxy/base/backoff.h"
 #include "proxy/base/log.h"
 #include "proxy/link/connection.h"
+#include "proxy/link/shared/attempts.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -105,16 +106,14 @@ Status Rewriter::RewriteOnce(net::Loop& loop) {
 Result<std::unique_ptr<aof::Rewrite>> Rewriter::Fetch(net::Loop& loop,
                                                       const config::Address& address, Epoch epoch) {
   const FeedOptions& options = shared_.options;
-  std::shared_ptr<void> turn;
-  if (options.snapshot_turn) {
-    KF_ASSIGN(turn, options.snapshot_turn(loop));
-  }
+  KF_ASSIGN(const std::shared_ptr<void> turn, AwaitTurn(options, loop));
   KF_ASSIGN(auto stream, net::ConnectAndLogIn(loop, address, net::kDefaultTimeout));
   Connection connection(std::move(stream), options.link.timeout, [] {});
   // With the link's own port, so that Sentinel does not record a second replica.
   Handshake handshake({.psync_command = options.link.PsyncCommandOf(address),
                        .listening_port = options.listening_port,
-                       .snapshot_only = true});
+                       .snapshot_only = true,
+                       .choose_format = shared_.board.Read().has_two_formats});
   KF_TRY(connection.Shake(handshake));
 
   std::unique_ptr<aof::Rewrite> rewrite;

@@ -5,7 +5,7 @@
 #include <mutex>
 
 #include "proxy/aof/rewrite.h"
-#include "proxy/link/board.h"
+#include "proxy/link/shared/board.h"
 
 namespace keyferry::link {
 

@@ -8,7 +8,6 @@
 #include "proxy/base/text.h"
 #include "proxy/io/memory_source.h"
 #include "proxy/link/handshake.h"
-#include "proxy/link/position.h"
 #include "proxy/rdb/reader.h"
 
 namespace keyferry::link {
@@ -66,7 +65,7 @@ Result<SnapshotDecoder::Step> SnapshotDecoder::TakeFrame(std::string_view input)
     end_mark_ = line->substr(kMarkedFrame.size());
     return Step{line->size() + 2};
   }
-  const auto length = line->starts_with('$') ? ParseOffset(line->substr(1)) : std::nullopt;
+  const auto length = line->starts_with('$') ? aof::ParseOffset(line->substr(1)) : std::nullopt;
   if (!length || length->value() == 0) {
     return Error(Code::kDamaged, "a snapshot was due, but there came {}", Quote(*line));
   }
@@ -80,17 +79,8 @@ Status SnapshotDecoder::TakeHead(std::string_view rdb) {
                  Quote(rdb.substr(0, kMagicBytes)));
   }
   has_checksum_ = rdb.substr(0, kMagicBytes) >= kFirstMagicWithChecksum;
-  // Whatever stops the reader is for those who load the snapshot to judge.
   io::MemorySource source(rdb);
-  rdb::Reader reader(source);
-  for (auto record = reader.Next(); record.ok() && (*record)->type == rdb::Record::Type::kAux;
-       record = reader.Next()) {
-    const std::string_view name = (*record)->name;
-    const std::string_view text = (*record)->text;
-    if (name == "repl-id" && aof::IsReplicationId(text)) head_.id = text;
-    if (name == "repl-offset") head_.offset = ParseOffset(text);
-    if (name == "repl-stream-db") head_.db = ParseInt<Db>(text).value_or(0);
-  }
+  head_ = aof::ReadRdbHead(source);
   return {};
 }
 

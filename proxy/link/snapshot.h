@@ -5,17 +5,11 @@
 #include <string>
 #include <string_view>
 
+#include "proxy/aof/rdb_head.h"
 #include "proxy/base/status.h"
 #include "proxy/base/units.h"
 
 namespace keyferry::link {
-
-// The replication state that an RDB records from Redis 4.0 on.
-struct RdbHead {
-  std::string id;
-  std::optional<Offset> offset;
-  Db db = 0;
-};
 
 class SnapshotDecoder {
  public:
@@ -28,7 +22,7 @@ class SnapshotDecoder {
   Result<Step> Feed(std::string_view input);
 
   // From the first bytes of the RDB on.
-  [[nodiscard]] const RdbHead& head() const { return head_; }
+  [[nodiscard]] const aof::RdbHead& head() const { return head_; }
   // Nothing in the framing that ends with a mark.
   [[nodiscard]] std::optional<uint64_t> total_bytes() const { return total_; }
 
@@ -43,7 +37,7 @@ class SnapshotDecoder {
 
   std::optional<uint64_t> total_;
   std::string end_mark_;
-  RdbHead head_;
+  aof::RdbHead head_;
   bool has_checksum_ = false;
   bool done_ = false;
   uint64_t bytes_ = 0;

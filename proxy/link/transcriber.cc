@@ -3,7 +3,6 @@
 #include "proxy/aof/incr_file.h"
 #include "proxy/base/text.h"
 #include "proxy/link/deadlines.h"
-#include "proxy/link/feed.h"
 #include "proxy/resp/writer.h"
 
 namespace keyferry::link {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "proxy/aof/writer.h"
+#include "proxy/link/shared/terms.h"
 #include "proxy/resp/command.h"
 
 namespace keyferry::link {
@@ -17,11 +18,6 @@ struct StreamState {
   Offset offset;
   Db db = 0;
   bool in_transaction = false;
-};
-
-struct Marker {
-  std::string token;
-  Offset end;  // Of the PUBLISH, or of the transaction round it.
 };
 
 // Valid until the next Feed, and as long as the input.

@@ -3,6 +3,7 @@
 #include "proxy/aof/writer.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
+#include "proxy/resp/time.h"
 
 namespace keyferry::link {
 namespace {
@@ -17,11 +18,10 @@ constexpr Millis kIdleAfter{200};
 constexpr Millis kLagInterval{100};
 constexpr resp::Version kFirstWithOffsets{2, 8};
 constexpr resp::Version kFirstWithAbsoluteExpiries{7, 0};
+constexpr resp::Version kFirstValkeyWithTwoFormats{9, 0};
 constexpr Millis kFirstSampleWait = std::chrono::seconds(1);
 constexpr Millis kReconnectPause{250};
 constexpr size_t kMaxReplyBytes = 4 << 20;
-// Far enough for any clock, and near enough for microseconds to fit.
-constexpr int64_t kMaxUnixSeconds = int64_t{1} << 40;
 
 bool Refused(const net::Reply& reply) {
   return reply.is_error() && !net::ServerError(reply.text).temporary();
@@ -78,6 +78,8 @@ Status Watch::Introduce(Session& session) {
   const resp::Info info(reply.text);
   const resp::Version version = info.version();
   shared_.board.Set(&Facts::version, version);
+  shared_.board.Set(&Facts::has_two_formats,
+                    resp::ParseVersion(info.Text("valkey_version")) >= kFirstValkeyWithTwoFormats);
   session.run_id = info.Text("run_id");
   session.converts = version >= kFirstWithOffsets && version < kFirstWithAbsoluteExpiries;
   return {};
@@ -105,11 +107,8 @@ Status Watch::Sample(Session& session) {
 }
 
 void Watch::TakeTime(Session& session, const net::Reply& reply, SteadyTime asked) {
-  const auto seconds = ParseInt<uint64_t>(reply[0].text);
-  const auto micros = ParseInt<uint32_t>(reply[1].text);
-  if (seconds && micros && *seconds < kMaxUnixSeconds) {
-    const auto unix_time = std::chrono::seconds(*seconds) + SourceClock::Micros(*micros);
-    shared_.gauge.ObserveTime(unix_time, asked, SteadyNow());
+  if (const auto time = resp::ParseTime(reply[0].text, reply[1].text)) {
+    shared_.gauge.ObserveTime(*time, asked, SteadyNow());
   }
   session.has_time = !Refused(reply);
   if (!session.has_time && !std::exchange(warned_of_time_, true)) {
@@ -123,7 +122,9 @@ Status Watch::TakePosition(Session& session, const net::Reply& reply) {
     log::Warn("the source refuses INFO ({}); its offset and our lag are unknown",
               Quote(reply.text));
   }
-  Position position = PositionOf(resp::Info(reply.is_error() ? std::string_view() : reply.text));
+  const resp::Info info(reply.is_error() ? std::string_view() : reply.text);
+  WarnOfFailoverToUs(session, info);
+  Position position = PositionOf(info);
   if (position.history.id.empty()) position.history.id = session.run_id;
   const Lineage lineage = shared_.gauge.lineage();
   if (lineage.offsets == Lineage::Offsets::kNone && !position.offset) {
@@ -141,6 +142,19 @@ Status Watch::TakePosition(Session& session, const net::Reply& reply) {
   }
   if (!aligner_ || aligner_->epoch() != lineage.epoch) aligner_.emplace(shared_, lineage.epoch);
   return aligner_->Step(session.client, *position.offset);
+}
+
+// FAILOVER without TO picks the first replica that has acknowledged everything. Where we have a
+// port, we refuse there and the source gives up; it would try port 0 for ever.
+void Watch::WarnOfFailoverToUs(Session& session, const resp::Info& info) const {
+  const bool stuck = info.Text("master_failover_state") == "failover-in-progress" &&
+                     info.Text("master_port") == "0";
+  if (std::exchange(session.stuck_in_failover, stuck) || !stuck) return;
+  log::Warn(
+      "source {} has paused writes to fail over to keyferry, which holds no data set; run "
+      "`FAILOVER "
+      "ABORT` there, and then `FAILOVER TO HOST PORT` with a real replica",
+      shared_.board.Read().source);
 }
 
 void Watch::Report(const Status& outcome) {

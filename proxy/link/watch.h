@@ -5,8 +5,8 @@
 #include <optional>
 
 #include "proxy/link/aligner.h"
-#include "proxy/link/board.h"
-#include "proxy/link/routine.h"
+#include "proxy/link/shared/board.h"
+#include "proxy/link/shared/routine.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -29,6 +29,7 @@ class Watch {
     bool converts = false;  // It streams relative expiries, which need close samples.
     std::optional<Offset> offset;
     SteadyTime moved;  // When `offset` last changed.
+    bool stuck_in_failover = false;
   };
 
   void Run(net::Loop& loop);
@@ -37,6 +38,7 @@ class Watch {
   Status Sample(Session& session);
   Status TakePosition(Session& session, const net::Reply& reply);
   void TakeTime(Session& session, const net::Reply& reply, SteadyTime asked);
+  void WarnOfFailoverToUs(Session& session, const resp::Info& info) const;
   void Report(const Status& outcome);
 
   const Shared& shared_;

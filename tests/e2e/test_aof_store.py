@@ -162,6 +162,17 @@ def test_rewrites_under_writes_join_exactly(lab, source, seed):
     assert {path.name for path in aof_dir(sidecar).iterdir()} == listed
 
 
+def test_a_rewrite_gets_the_end_of_a_snapshot_after_the_source_has_closed(lab, source):
+    source.needs(2, 8)
+    source.call("SET", "noise", random.randbytes(1_500_000))
+    relay = lab.relay(source)
+    sidecar = lab.proxy(relay)
+    sidecar.wait_in_sync()
+    relay.rate = 1_000_000
+    sidecar.run("aof", "rewrite").expect(0)
+    assert_aof_holds(lab, sidecar, source)
+
+
 @pytest.mark.parametrize("flag", ["--reclaim-after", "--max-disk"])
 def test_a_proxy_reclaims_by_rewriting(lab, source, flag):
     sidecar = lab.proxy(source, flag, "4mb")

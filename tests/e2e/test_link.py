@@ -74,6 +74,48 @@ def test_neither_psync_nor_sync_fails_promptly(lab):
     lab.proxy(lab.source(rename_command=renames)).wait_refusal("neither PSYNC", "nor SYNC")
 
 
+@pytest.mark.parametrize("how", ["acl", "renamed"])
+def test_a_source_that_forbids_acks_is_refused_before_it_forks(lab, how):
+    if how == "acl":
+        lab.needs("source", 6, 0)
+        source = lab.source()
+        source.call("ACL", "SETUSER", "ferry", "on", ">secret", "+@all", "-replconf")
+        address = f"redis://ferry:secret@{source.host_port}"
+    else:
+        lab.needs("source", 2, 8)
+        source = address = lab.source(rename_command='REPLCONF ""')
+    lab.proxy(address).wait_refusal("REPLCONF", "--mode scan")
+    assert source.full_syncs() == 0
+
+
+def test_the_wait_for_a_diskless_snapshot_is_part_of_the_snapshot(lab):
+    lab.needs("source", 2, 8, 22)
+    source = lab.source(repl_diskless_sync="yes", repl_diskless_sync_delay=3600)
+    source.call("SET", "k", "v")
+    sidecar = lab.proxy(source)
+    assert sidecar.wait_state("snapshot")["error"] is None
+    source.configure(repl_diskless_sync_delay=0)
+    assert_aof_holds(lab, sidecar, source)
+
+
+@pytest.mark.parametrize("clustered", [False, True], ids=["standalone", "cluster"])
+def test_a_diskless_snapshot_with_field_deadlines(lab, clustered):
+    """Valkey 9.1 cannot write these in the format that it sends an unknown replica."""
+    lab.needs("source", 7, 0)
+    settings = {"repl_diskless_sync": "yes"}
+    if "hexpire" not in str(lab.source().call("COMMAND", "INFO", "hexpire")):
+        pytest.skip("needs deadlines on hash fields")
+    source = lab.cluster("source", shards=1, **settings) if clustered else lab.source(**settings)
+    (node,) = source.masters()
+    node.write("HSET h a 1 b 2", "HEXPIRE h 1000 FIELDS 1 a")
+    sidecar = lab.proxy(source)
+    sidecar.wait_in_sync()
+    node.write("HEXPIRE h 2000 FIELDS 1 b")
+    sidecar.run("aof", "rewrite").expect(0)
+    assert node.full_syncs() == 2
+    assert_aof_holds(lab, sidecar, node)
+
+
 @pytest.mark.parametrize("login", ["", ":wrong-secret@"])
 def test_a_missing_or_wrong_password_is_final(lab, login):
     source = lab.source(requirepass="right-secret")
@@ -210,6 +252,18 @@ def test_full_syncs_that_keep_being_cut_are_explained(lab):
     wait_until(overflowed, "the likely cause", interval=0.1)
     assert source.full_syncs() <= 3
     relay.rate = None
+    assert_aof_holds(lab, sidecar, source)
+
+
+def test_a_failover_that_picks_us_is_named_with_its_cure(lab, source):
+    source.needs(6, 2)
+    sidecar = lab.proxy(source)
+    sidecar.wait_in_sync()
+    wait_until(lambda: source.replicas()[0]["state"] == "online")
+    source.call("FAILOVER")
+    sidecar.wait_log("FAILOVER ABORT")
+    source.call("FAILOVER", "ABORT")
+    source.call("SET", "k", "v")
     assert_aof_holds(lab, sidecar, source)
 
 

@@ -129,6 +129,37 @@ def test_consumer_groups_and_functions_change_without_notifications(lab, source,
     assert sidecar.shard()["full_syncs"] == 1
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "XNACK s g FAIL IDS 1 1-0",
+        "XCFGSET s IDMP-DURATION 500",
+        "XIDMPRECORD s producer once 1-0",
+        "VADD v VALUES 2 3 1 c",
+        "VREM v a",
+        "VSETATTR v a {}",
+    ],
+)
+def test_what_redis_8_does_not_announce(lab, line):
+    lab.needs("source", 8, 8)
+    lab.needs("target", 8, 8)
+    source, target = lab.source(**MANAGED), lab.target()
+    if None in (side.call("COMMAND", "INFO", line.split()[0])[0] for side in (source, target)):
+        pytest.skip("needs Redis, not Valkey")
+    source.write("XADD s 1 f v", "XGROUP CREATE s g 0", "XREADGROUP GROUP g c STREAMS s >")
+    source.write("VADD v VALUES 2 1 2 a", "VADD v VALUES 2 1 3 b")
+    sidecar = lab.synced(source, target, *SCAN)
+
+    def state(server):
+        vectors = [["VCARD", "v"], ["VGETATTR", "v", "a"]]
+        return server.pipeline([["DUMP", "s"], *vectors])
+
+    before = state(source)
+    source.write(line)
+    sidecar.wait_in_sync()
+    assert state(target) == state(source) != before
+
+
 def test_verify_finds_and_repairs_damage(lab, source, target, load):
     source.write("SET changed 1", "SET lost 1")
     with load(source, keys=100).fill().running():
@@ -182,6 +213,26 @@ def test_a_cluster_is_followed_through_resharding_and_cut_over(lab, target, load
     assert [shard["protocol"] for shard in sidecar.status()["shards"]] == ["scan"] * 3
     sidecar.cut_over()
     assert_same(cluster, target)
+
+
+@pytest.mark.parametrize("crash", [False, True], ids=["orderly", "crash"])
+@pytest.mark.parametrize("kind", ["sentinel", "cluster"])
+def test_a_failover_of_the_source_is_followed(lab, target, load, kind, crash):
+    lab.needs("source", 6, 2)
+    announcing = {"notify_keyspace_events": "AE"}  # Its own replicas need PSYNC.
+    if kind == "sentinel":
+        source = lab.sentinel_group("source", **announcing)
+    else:
+        source = lab.cluster("source", replicas=1, **announcing)
+    with load(source, keys=100, failovers=True).fill().running(300) as writes:
+        sidecar = lab.synced(source, target, *SCAN)
+        if kind == "sentinel":
+            promoted = source.failover(crash)
+        else:
+            promoted = source.failover(source.masters()[0], crash)
+        writes.wait_steps(200)
+    assert_in_sync(sidecar, source, target)
+    assert promoted.host_port in [shard["source"] for shard in sidecar.status()["shards"]]
 
 
 def test_a_stock_server_loads_the_aof(lab, source, load):

@@ -8,7 +8,7 @@
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/link/scan/base_builder.h"
-#include "proxy/link/space.h"
+#include "proxy/link/shared/space.h"
 #include "proxy/rdb/value.h"
 #include "proxy/resp/writer.h"
 

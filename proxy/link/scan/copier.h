@@ -6,10 +6,10 @@
 #include <optional>
 #include <string>
 
-#include "proxy/link/board.h"
 #include "proxy/link/scan/rounds.h"
 #include "proxy/link/scan/source.h"
 #include "proxy/link/scan/subscriber.h"
+#include "proxy/link/shared/board.h"
 
 namespace keyferry::scan {
 

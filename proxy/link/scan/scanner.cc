@@ -6,6 +6,7 @@
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 #include "proxy/link/scan/copier.h"
+#include "proxy/link/shared/silence.h"
 
 namespace keyferry::scan {
 namespace {
@@ -18,8 +19,6 @@ constexpr Millis kReconnectPause{250};
 constexpr Millis kFirstScanPause{100};
 constexpr Millis kLongestScanPause = std::chrono::seconds(30);
 constexpr Millis kSteadyAfter = std::chrono::seconds(10);
-// A source that has never been of use is then taken to be a wrong address.
-constexpr Millis kFirstAnswerWait = std::chrono::seconds(3);
 constexpr Millis kResolvePatience = std::chrono::seconds(2);
 
 }  // namespace
@@ -32,8 +31,6 @@ void Scanner::Start() {
         "half of a transaction until it has caught up; a restart, a cut connection or a flush "
         "costs a new copy; and WAIT on the source does not count keyferry (docs/scan-mode.md)");
   });
-  started_ = SteadyNow();
-  source_exists_ = shared_.store.full_syncs() > 0;
   shared_.board.Set(&Facts::protocol, "scan");
   routine_.emplace("scanner", [this](net::Loop& loop) { Run(loop); });
 }
@@ -42,9 +39,26 @@ void Scanner::Restart() {
   if (routine_) routine_->Restart();
 }
 
+std::optional<Offset> Scanner::SourceOffset(const aof::View& view) const {
+  const auto end = rounds_.end();
+  const bool known =
+      end && end->epoch == view.epoch && Since(shared_.board.link_heard) < link::kSilenceNamedAfter;
+  return known ? std::optional(end->offset) : std::nullopt;
+}
+
+std::optional<Millis> Scanner::AgeOf(Offset offset) const {
+  return SourceOffset(shared_.store.view()) ? rounds_.AgeOf(offset) : std::nullopt;
+}
+
+Status Scanner::Suspicion(const Facts&, const aof::View&) const {
+  const Millis silence = Since(shared_.board.link_heard);
+  return silence > link::kSilenceNamedAfter ? link::Silence(silence) : Status();
+}
+
 link::OffsetProbe Scanner::NewProbe() { return {{"PING", std::to_string(changes_.Record())}}; }
 
-Result<StreamPoint> Scanner::Resolve(net::Loop& loop, const link::OffsetProbe& probe) {
+Result<StreamPoint> Scanner::Resolve(net::Loop& loop, const link::OffsetProbe& probe,
+                                     std::string_view) {
   const uint64_t recording = ParseInt<uint64_t>(probe.args.back()).value_or(0);
   Result<StreamPoint> point = rounds_.AwaitRecorded(loop, recording, kResolvePatience);
   changes_.EndRecording(recording);
@@ -60,25 +74,12 @@ void Scanner::Run(net::Loop& loop) {
     shared_.board.Set(&Facts::phase, Phase::kConnecting);
     rounds_.Clear();
     changes_.Clear();
-    if (loop.stopping() || !Conclude(ended)) return;
+    if (loop.stopping()) return;
+    if (!attempts_.Conclude(ended, scanned_ ? "all keys will be copied again" : "trying again"))
+      return;
     if (Since(began) > kSteadyAfter) backoff.Reset();
     if (!loop.Sleep(scanned_ ? backoff.Next() : kReconnectPause).ok()) return;
   }
-}
-
-bool Scanner::Conclude(Status why) {
-  const std::string source = shared_.board.Read().source;
-  why = why.In(source.empty() ? "source" : "source " + source);
-  if (why.Is(Code::kFailed) || (!source_exists_ && Since(started_) > kFirstAnswerWait)) {
-    shared_.board.Set(&Facts::obstacle, why.As(Code::kFailed));
-    shared_.board.Set(&Facts::phase, Phase::kFailed);
-    return false;
-  }
-  shared_.board.Set(&Facts::obstacle, why.As(Code::kRetry));
-  if (std::exchange(last_logged_, why.message()) != why.message() || scanned_) {
-    log::Warn("{}; {}", why.message(), scanned_ ? "all keys will be copied again" : "trying again");
-  }
-  return true;
 }
 
 void Scanner::WarnOnce(bool& warned, std::string_view text) const {
@@ -88,20 +89,15 @@ void Scanner::WarnOnce(bool& warned, std::string_view text) const {
 Status Scanner::Attempt(net::Loop& loop) {
   const link::FeedOptions& options = shared_.options;
   link::Board& board = shared_.board;
-  const auto address = options.locate(loop);
-  if (!address.ok()) return source_exists_ ? address.status().As(Code::kRetry) : address.status();
-  board.Set(&Facts::source, address->ToString());
-  std::shared_ptr<void> turn;
-  if (options.snapshot_turn) {
-    KF_ASSIGN(turn, options.snapshot_turn(loop));
-  }
-  KF_ASSIGN(Source source, Source::Connect(loop, *address, options.link.timeout));
-  board.Set(&Facts::address, *address);
+  KF_ASSIGN(std::shared_ptr<void> turn, link::AwaitTurn(options, loop));
+  KF_ASSIGN(const config::Address address, attempts_.Locate(loop));
+  KF_ASSIGN(Source source, Source::Connect(loop, address, options.link.timeout));
+  board.Set(&Facts::address, address);
 
   Copier::Baseline baseline;
   KF_ASSIGN(baseline.event_setting, source.ReadEventSetting());
   KF_ASSIGN(std::string pattern, PatternFor(baseline.event_setting));
-  Subscriber subscriber({*address, std::move(pattern), options.link.timeout}, changes_,
+  Subscriber subscriber({address, std::move(pattern), options.link.timeout}, changes_,
                         board.link_heard);
   KF_TRY(subscriber.CatchUp(loop));
   KF_ASSIGN(baseline.calls, source.ReadSilentCalls());
@@ -116,7 +112,9 @@ Status Scanner::Attempt(net::Loop& loop) {
              "changes to functions and consumer groups. Run `keyferry verify` before the cutover");
   }
 
-  source_exists_ = scanned_ = true;
+  scanned_ = true;
+  attempts_.NoteAnswer();
+  attempts_.NoteSuccess();
   board.Set(&Facts::obstacle, {});
   board.Set(&Facts::phase, Phase::kSnapshot);
   Copier copier({shared_, loop, source, subscriber, changes_, rounds_}, std::move(baseline));

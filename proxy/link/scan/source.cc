@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "proxy/base/text.h"
+#include "proxy/resp/time.h"
 
 namespace keyferry::scan {
 namespace {
@@ -18,7 +19,9 @@ constexpr std::string_view kKeysPerScan = "512";
 constexpr size_t kKeysPerRead = 128;
 constexpr int kMaxReadsOfAKey = 50;
 
-constexpr std::array kSweeping = {"flushall", "flushdb", "swapdb", "replicaof", "slaveof"};
+// Redis 8 counts its commands on vector sets in capitals.
+constexpr std::array kSweeping = {"flushall", "flushdb", "swapdb", "replicaof",
+                                  "slaveof",  "VADD",    "VREM",   "VSETATTR"};
 // Servers that are older than these versions announce no change by the command.
 constexpr std::array<std::pair<const char*, resp::Version>, 6> kAnnouncedSince = {{
     {"lrem", {3, 2}},
@@ -28,8 +31,8 @@ constexpr std::array<std::pair<const char*, resp::Version>, 6> kAnnouncedSince =
     {"restore", {6, 2}},
     {"restore-asking", {6, 2}},
 }};
-constexpr std::array kOnStreamGroups = {"xreadgroup", "xack",    "xclaim",
-                                        "xautoclaim", "xackdel", "xdelex"};
+constexpr std::array kOnStreamGroups = {"xreadgroup", "xack",  "xclaim",  "xautoclaim", "xackdel",
+                                        "xdelex",     "xnack", "xcfgset", "xidmprecord"};
 constexpr std::array kOnFunctions = {"function|load", "function|delete", "function|flush",
                                      "function|restore"};
 
@@ -39,10 +42,9 @@ uint64_t Calls(const resp::Info& stats, const std::string& command) {
 
 Result<Micros> TimeIn(const net::Reply& reply) {
   if (reply.is_error()) return net::ServerError(reply.text).In("TIME");
-  const auto seconds = ParseInt<uint32_t>(reply[0].text);
-  const auto micros = ParseInt<uint32_t>(reply[1].text);
-  if (!seconds || !micros) return Error(Code::kFailed, "its answer to TIME is not a time");
-  return std::chrono::seconds(*seconds) + Micros(*micros);
+  const auto time = resp::ParseTime(reply[0].text, reply[1].text);
+  if (!time) return Error(Code::kFailed, "its answer to TIME is not a time");
+  return *time;
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 #include "proxy/link/scan/subscriber.h"
 
 #include "proxy/base/text.h"
-#include "proxy/link/connection.h"
+#include "proxy/link/shared/silence.h"
 
 namespace keyferry::scan {
 namespace {

@@ -3,8 +3,8 @@
 
 #include "proxy/base/text.h"
 #include "proxy/io/memory_source.h"
-#include "proxy/link/gauge.h"
 #include "proxy/link/handshake.h"
+#include "proxy/link/shared/gauge.h"
 #include "proxy/link/snapshot.h"
 #include "proxy/rdb/reader.h"
 #include "tests/unit/proxy/aof_rig.h"
@@ -94,6 +94,23 @@ TEST_CASE("a renamed PSYNC that acts as SYNC is taken as one") {
   CHECK(played.handshake.done());
   CHECK(played.handshake.answer().kind == Kind::kSync);
   CHECK(played.handshake.answer().offset == Offset(42));
+}
+
+TEST_CASE("a source with field deadlines is asked for a format that holds them") {
+  const auto sent = [](std::string_view info) {
+    return Play("+PONG\r\n+OK\r\n" + Bulk(info) + "+OK\r\n+OK\r\n",
+                {.psync_command = "PSYNC", .choose_format = true})
+        .sent;
+  };
+  const std::string survey =
+      Command({"PING"}) + Command({"REPLCONF", "listening-port", "0"}) + Command({"INFO"});
+  const std::string eof = Command({"REPLCONF", "capa", "eof"});
+  const std::string psync2 = Command({"REPLCONF", "capa", "psync2"});
+  const std::string plain = "db0:keys=1,keys_with_volatile_items=0\r\n";
+  const std::string timed = plain + "db5:keys=1,keys_with_volatile_items=1\r\n";
+  CHECK(sent(plain).starts_with(survey + eof + psync2));
+  CHECK(sent(timed) == survey + Command({"REPLCONF", "version", "9.0.0"}) + eof + psync2);
+  CHECK(sent("cluster_enabled:1\r\n" + timed).starts_with(survey + psync2));
 }
 
 TEST_CASE("a temporary answer never leads to SYNC") {

@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "proxy/base/log.h"
-#include "proxy/link/board.h"
+#include "proxy/link/shared/board.h"
 
 namespace keyferry::link {
 

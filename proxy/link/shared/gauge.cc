@@ -1,4 +1,4 @@
-#include "proxy/link/gauge.h"
+#include "proxy/link/shared/gauge.h"
 
 #include <algorithm>
 

@@ -7,8 +7,8 @@
 #include <string>
 
 #include "proxy/aof/store.h"
-#include "proxy/link/feed.h"
-#include "proxy/link/gauge.h"
+#include "proxy/link/shared/gauge.h"
+#include "proxy/link/shared/terms.h"
 #include "proxy/resp/info.h"
 
 namespace keyferry::link {
@@ -23,6 +23,8 @@ class Board {
     Status obstacle;  // The link's.
     Status watch_trouble;
     resp::Version version;  // 0 until the watch has read it.
+    // As Valkey from 9 on, whose snapshot for an unknown replica cannot hold all that it can.
+    bool has_two_formats = false;
     bool rewriting = false;
   };
 

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <optional>
-#include <string_view>
 
 #include "proxy/aof/ledger.h"
 #include "proxy/resp/info.h"
@@ -15,8 +14,6 @@ struct Position {
 };
 
 Position PositionOf(const resp::Info& info);
-// Nothing for a number that no stream can reach.
-std::optional<Offset> ParseOffset(std::string_view text);
 // Whether `position` is a point of the history `ours`.
 bool IsOn(const Position& position, const aof::Identity& ours);
 

@@ -1,4 +1,4 @@
-#include "proxy/link/timeline.h"
+#include "proxy/link/shared/timeline.h"
 
 #include <algorithm>
 

@@ -1,25 +1,17 @@
-#include "proxy/link/position.h"
-
-#include "proxy/base/text.h"
+#include "proxy/link/shared/position.h"
 
 namespace keyferry::link {
 
 Position PositionOf(const resp::Info& info) {
-  Position position{.offset = ParseOffset(info.Text("master_repl_offset"))};
+  Position position{.offset = aof::ParseOffset(info.Text("master_repl_offset"))};
   const std::string_view id = info.Text("master_replid");
   position.history.id = id.empty() ? info.Text("run_id") : id;
   // The first offset that the former history does not share, or -1.
-  if (const auto parted = ParseOffset(info.Text("second_repl_offset"))) {
+  if (const auto parted = aof::ParseOffset(info.Text("second_repl_offset"))) {
     position.history.previous_id = info.Text("master_replid2");
     position.history.previous_end = *parted + -1;
   }
   return position;
-}
-
-std::optional<Offset> ParseOffset(std::string_view text) {
-  const auto number = ParseInt(text);
-  if (!number || *number < 0 || *number > aof::kMaxOffset / 2) return std::nullopt;
-  return Offset(*number);
 }
 
 bool IsOn(const Position& position, const aof::Identity& ours) {

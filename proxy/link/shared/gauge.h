@@ -7,9 +7,9 @@
 #include <string>
 #include <vector>
 
-#include "proxy/link/position.h"
-#include "proxy/link/timeline.h"
-#include "proxy/link/transcriber.h"
+#include "proxy/link/shared/position.h"
+#include "proxy/link/shared/terms.h"
+#include "proxy/link/shared/timeline.h"
 #include "proxy/net/loop.h"
 
 namespace keyferry::link {
