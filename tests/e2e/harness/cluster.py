@@ -3,7 +3,9 @@
 import binascii
 from typing import Any, Callable, Iterable, Optional
 
-from .client import ReplyError, to_bytes
+import redis
+
+from .client import Command, ReplyError, to_bytes
 from .ports import HOST
 from .server import Server, parse_info
 from .waiting import wait_until
@@ -18,18 +20,30 @@ def key_slot(key: Any) -> int:
     return binascii.crc_hqx(tag if tag and closed else name, 0) % SLOTS
 
 
+def _cluster(node: Server, *commands: Command, check: bool = True) -> list[Any]:
+    """Subcommands of CLUSTER. Any replica may be loading a snapshot, and refuses them meanwhile."""
+
+    def answered() -> Optional[list[list[Any]]]:
+        try:
+            return [node.pipeline((["CLUSTER", *each] for each in commands), check=check)]
+        except redis.BusyLoadingError:
+            return None
+
+    return wait_until(answered, f"{node.name} to load its data")[0]
+
+
 def node_id(node: Server) -> bytes:
-    return bytes(node.call("CLUSTER", "MYID"))
+    return bytes(_cluster(node, ["MYID"])[0])
 
 
 def _slot_ranges(node: Server) -> list[tuple[int, int, int]]:
     """First slot, last slot and the master's port, as `node` sees them."""
-    return sorted((each[0], each[1], each[2][1]) for each in node.call("CLUSTER", "SLOTS"))
+    return sorted((each[0], each[1], each[2][1]) for each in _cluster(node, ["SLOTS"])[0])
 
 
 def _roles(node: Server) -> list[tuple[bytes, bytes]]:
     """Each node's id and its master's, as `node` sees them."""
-    lines = (line.split() for line in node.call("CLUSTER", "NODES").splitlines())
+    lines = (line.split() for line in _cluster(node, ["NODES"])[0].splitlines())
     return sorted((line[0], line[3]) for line in lines if b"handshake" not in line[2])
 
 
@@ -65,7 +79,7 @@ class Cluster:
         # A MEET carries the sender's role and slots, sooner than the next ping would.
         live = self._live()
         for node in live:
-            node.pipeline(["CLUSTER", "MEET", HOST, peer.port] for peer in live if peer is not node)
+            _cluster(node, *(["MEET", HOST, peer.port] for peer in live if peer is not node))
 
     def _wait_agreed(self) -> None:
         def agreed() -> bool:
@@ -76,7 +90,7 @@ class Cluster:
 
     def wait_healthy(self) -> None:
         def serving(node: Server) -> bool:
-            return bool(parse_info(node.call("CLUSTER", "INFO"))["cluster_state"] == "ok")
+            return bool(parse_info(_cluster(node, ["INFO"])[0])["cluster_state"] == "ok")
 
         self._gossip()
         self._wait_agreed()
@@ -136,7 +150,7 @@ class Cluster:
         def promoted() -> bool:
             if replica.info("replication")["role"] == "master":
                 return True
-            replica.call("CLUSTER", "FAILOVER", *(["TAKEOVER"] if crash else []))
+            _cluster(replica, ["FAILOVER", *(["TAKEOVER"] if crash else [])])
             return False
 
         wait_until(promoted, f"{replica.name} to take over", interval=0.5)
@@ -156,10 +170,10 @@ class Cluster:
     def finish_move(self, slot: int, owner: Server, to: Server) -> None:
         while keys := owner.call("CLUSTER", "GETKEYSINSLOT", slot, KEYS_PER_MIGRATE):
             self.move_keys(owner, to, keys)
-        command = ["CLUSTER", "SETSLOT", slot, "NODE", node_id(to)]
-        to.call(*command)
+        command = ["SETSLOT", slot, "NODE", node_id(to)]
+        _cluster(to, command)
         for node in dict.fromkeys([owner, *self._live()]):
-            node.pipeline([command], check=False)  # Replicas refuse, and learn by gossip.
+            _cluster(node, command, check=False)  # Replicas refuse, and learn by gossip.
 
     def move_slots(self, slots: Iterable[int], to: Server) -> None:
         """Moves each slot with MIGRATE, as redis-cli does."""
