@@ -8,15 +8,19 @@ import sys
 import tempfile
 import time
 import traceback
+from collections import Counter
 from contextlib import suppress
 from typing import Any, Optional
 
-from harness import Lab, Server, assert_no_bookkeeping, assert_same, contents, differences
-from harness import outlast_short_ttls, wait_until
+from harness import Lab, Server, Unsupported, assert_no_bookkeeping, assert_same, contents
+from harness import differences, outlast_short_ttls, wait_until
+from harness.client import ReplyError, Unreachable
+from harness.disk import SmallDisk
 from harness.load import DATABASES
 from harness.server import Deployment
-from soak_events import MAX_DISK_BYTES, Stage
+from soak_events import DISK_BYTES, MAX_DISK_BYTES, Stage
 from soak_load import SoakLoad, write_commands
+from soak_sanitizers import Sanitizers
 from soak_sides import AsIfReleased, Side
 
 CATCH_UP_SECONDS = 60
@@ -40,6 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--events", metavar="NAME,...", help="only these")
     add("--round", type=float, default=15, metavar="SECONDS", help="between comparisons (15)")
     add("--rate", type=int, default=600, help="writes a second (600)")
+    add("--no-tmpfs", action="store_true", help="keep the data folder on the usual disk")
     add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
     arguments = parser.parse_args()
     if min(arguments.minutes, arguments.round, arguments.rate) <= 0:
@@ -63,10 +68,21 @@ def hides_fields(server: Server, db: int) -> bool:
     return counts != list(map(len, server.pipeline((["HKEYS", key] for key in keys), db)))
 
 
+def small_disk(lab: Lab) -> Optional[SmallDisk]:
+    try:
+        return lab.own(SmallDisk(lab.path("disk"), DISK_BYTES))
+    except Unsupported as reason:
+        say(f"{reason}, so --max-disk stands in for a full disk")
+        return None
+
+
 class Soak:
     def __init__(self, lab: Lab, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
         self._random = random.Random(arguments.seed)
+        self._sanitizers = Sanitizers(lab.dir)
+        self._rounds = 0
+        self._happened: Counter[str] = Counter()
         source, target = (
             Side(lab, name, arguments.cluster in (name, "both"), self._random)
             for name in ("source", "target")
@@ -82,13 +98,19 @@ class Soak:
         self._load = SoakLoad(self._source, arguments.seed, dbs, version, spare)
         self._load.refill()
         flags = ["--expiry", arguments.expiry, *shlex.split(arguments.flags)]
-        flags += SMALL_DISK if arguments.seed % 2 else []
+        disk = None if arguments.no_tmpfs else small_disk(lab)
+        limited = arguments.seed % 2 or not disk
+        flags += SMALL_DISK if limited else []
         self._selection: dict[str, Any] = {}
         if arguments.select:
             flags += ["--exclude-key", "*7", "--db-map", "5:7"]
             self._selection = {"keep": lambda _, key: not key.endswith(b"7"), "db_map": {5: 7}}
-        self._sidecar = lab.migrate(self._source, self._target, *flags)
-        self._stage = Stage(source, target, self._sidecar, self._load, spare, dbs, self._random)
+        self.folder = disk.path / "data" if disk else lab.path("data")
+        self._sidecar = lab.migrate(self._source, self._target, *flags, dir=self.folder)
+        room = MAX_DISK_BYTES if limited else DISK_BYTES
+        self._stage = Stage(
+            source, target, self._sidecar, self._load, spare, dbs, self._random, disk, room
+        )
         self._events = {**self._stage.faults(), **self._stage.drastic_writes()}
         if arguments.events:
             names = arguments.events.split(",")
@@ -103,12 +125,19 @@ class Soak:
 
     def run(self) -> None:
         end = time.monotonic() + self._arguments.minutes * 60
-        self._use_every_command()
-        self._compare()
-        while time.monotonic() < end:
-            self._round(min(end, time.monotonic() + self._arguments.round))
+        try:
+            self._use_every_command()
             self._compare()
-        self._cut_over()
+            while time.monotonic() < end:
+                self._round(min(end, time.monotonic() + self._arguments.round))
+                self._compare()
+            self._cut_over()
+        finally:
+            # A report ends the process that makes it, and so is the cause of any other failure.
+            self._sanitizers.assert_silent(self._sidecar.log())
+        tally = ", ".join(f"{name} {count}" for name, count in sorted(self._happened.items()))
+        total = sum(self._happened.values())
+        say(f"{self._rounds} rounds, {self._load.steps} writes, {total} events: {tally}")
 
     def _use_every_command(self) -> None:
         self._sidecar.wait_in_sync(CATCH_UP_SECONDS)
@@ -127,12 +156,14 @@ class Soak:
         with self._load.running(self._arguments.rate):
             while time.monotonic() < end:
                 self._stage.pause(2)
-                assert self._sidecar.running, f"keyferry exited with {self._sidecar.exit_code}"
+                self._stage.assert_running()
                 name = self._random.choice(names)
                 say(name)
                 self._events[name]()
+                self._happened[name] += 1
             self._stage.pause(0.5)
         self._random.seed(next_seed)
+        self._rounds += 1
 
     def _compare(self) -> None:
         for master in self._source.masters():
@@ -209,10 +240,16 @@ def main() -> int:
             # Files come and go while keyferry runs, and its socket cannot be copied.
             with suppress(shutil.Error):
                 shutil.copytree(lab.dir, kept, dirs_exist_ok=True)
+            if soak and lab.dir not in soak.folder.parents:
+                with suppress(shutil.Error, FileNotFoundError):
+                    shutil.copytree(soak.folder, f"{kept}/data")
             print(f"Failed with seed {arguments.seed}. The logs and the data folder are in {kept}.")
             print(f"Again: scripts/soak {shlex.join(sys.argv[1:])}")
-            if soak:
-                soak.explain()
+            try:
+                if soak:
+                    soak.explain()
+            except (ReplyError, *Unreachable) as error:
+                print(f"The sides cannot be compared now: {error}")
             return 1
     print(f"Passed with seed {arguments.seed}.")
     return 0

@@ -5,22 +5,32 @@ import time
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
-from typing import Callable, Sequence
+from typing import Callable, Optional, Sequence
 
-from harness import Server, Sidecar
+from harness import ReplyError, Server, Sidecar, wait_until
+from harness.disk import SmallDisk
 from harness.ports import HOST
 from soak_load import SoakLoad
+from soak_power import lose_unsynced_writes
 from soak_sides import Side
 from soak_writes import ADD, LIBRARY
 
 # Beyond the load's short deadlines, and short of a cluster's node timeout.
 LONGEST_OUTAGE_SECONDS = 3.5
-MAX_DISK_BYTES = 8 << 20
+DISK_BYTES = 32 << 20
+MAX_DISK_BYTES = 12 << 20  # A shard's share must hold the large list.
 FLOOD_VALUE_BYTES = 100_000
-# The elements of a list that is too large to be written in one piece.
-LARGE_LIST = (300, 5000)
+# The elements of a list that is too large to be written in one piece, or read without a spool.
+LARGE_LIST = (900, 5000)
 
 Events = dict[str, Callable[[], None]]
+
+
+def save(server: Server) -> None:
+    def saved() -> bool:
+        return not isinstance(server.pipeline([["SAVE"]], check=False)[0], ReplyError)
+
+    wait_until(saved, "a SAVE, which is refused while a replica's snapshot is made")
 
 
 @dataclass
@@ -32,6 +42,8 @@ class Stage:
     spare: Server
     dbs: Sequence[int]
     random: random.Random
+    disk: Optional[SmallDisk]
+    room: int  # What the disk holds, or --max-disk allows.
 
     def drastic_writes(self) -> Events:
         events: Events = {
@@ -50,12 +62,15 @@ class Stage:
         events: Events = {
             "kill": self._kill,
             "kill-often": self._kill_often,
+            "power-loss": self._lose_power,
             "stop": self._stop,
             "freeze": lambda: self._outage(self.sidecar.frozen()),
             "full-sync": self._force_full_sync,
             "flush-target": self._flush_target,
             "fill-disk": self._fill_disk,
         }
+        if self.disk:
+            events["crowd-disk"] = partial(self._crowd_disk, self.disk)
         for side in (self.source, self.target):
             events[f"cut-{side.name}"] = partial(self._cut, side)
             events[f"stall-{side.name}"] = partial(self._stall, side)
@@ -75,15 +90,26 @@ class Stage:
         with fault:
             self.pause()
 
-    def _kill(self) -> None:
+    def assert_running(self) -> None:
+        assert self.sidecar.running, f"keyferry exited with {self.sidecar.exit_code}"
+
+    def _kill(self, longest: float = LONGEST_OUTAGE_SECONDS) -> None:
+        self.assert_running()
         self.sidecar.kill()
-        self.pause()
+        self.pause(longest)
         self.sidecar.start()
 
     def _kill_often(self) -> None:
         for _ in range(4):
-            self.sidecar.restart()
+            self._kill(0)
             self.pause(0.3)
+
+    def _lose_power(self) -> None:
+        self.assert_running()
+        self.sidecar.kill()
+        lose_unsynced_writes(self.sidecar.dir, self.random)
+        self.pause()
+        self.sidecar.start()
 
     def _stop(self) -> None:
         self.sidecar.status()  # Until it answers, it may not handle signals either.
@@ -108,16 +134,16 @@ class Stage:
             if roll == 0:
                 side.relay.cut()
             elif roll == 1:
-                self.sidecar.restart()
+                self._kill(0)
 
     def _restart(self, side: Side) -> None:
         master = side.any_master()
-        master.call("SAVE")
+        save(master)
         side.restart(master)
 
     def _roll_back(self, side: Side) -> None:
         master = side.any_master()
-        master.call("SAVE")
+        save(master)
         self.pause()
         side.restart(master)
 
@@ -129,14 +155,28 @@ class Stage:
         self.target.any_master().call("FLUSHALL")
 
     def _fill_disk(self) -> None:
-        """More than --max-disk arrives while the target takes nothing."""
+        """More than there is room for arrives while the target takes nothing."""
         key = "flood:{0}"
         owner = self.source.owner(key)
         with self.target.owner(key).frozen():
-            for _ in range(MAX_DISK_BYTES // FLOOD_VALUE_BYTES + 10):
+            for _ in range(self.room // FLOOD_VALUE_BYTES + 10):
                 owner.call("SET", key, self.random.randbytes(FLOOD_VALUE_BYTES))
             owner.call("DEL", key)
             self.pause(2)
+
+    def _crowd_disk(self, disk: SmallDisk) -> None:
+        """Another program takes the space, and any other event may happen meanwhile."""
+        others = {**self.faults(), **self.drastic_writes(), "nothing": self.pause}
+        del others["crowd-disk"], others["fill-disk"]
+        name = self.random.choice(list(others))
+        leave = self.random.choice([0, 0, 64 << 10, 1 << 20])
+        print(f"  with {leave} bytes left, {name}")
+        with disk.full(leave):
+            self.pause(1)
+            others[name]()
+            for _ in range(4):
+                self.pause(1)
+                disk.fill(leave)  # What keyferry has freed.
 
     def _flush(self, command: str) -> None:
         self.load.call(self.source.any_master(), command, db=self.random.choice(self.dbs))

@@ -10,6 +10,8 @@ from harness.writes import TAGS
 
 SHARDS = 2
 SLOTS_PER_MOVE = 3
+# So that a busy machine adds no failover to those that the soak makes.
+NODE_TIMEOUT_MS = 30_000
 
 
 class Pair:
@@ -49,7 +51,9 @@ class Side:
         self.name = name
         self._random = chance
         self.where: Pair | Cluster = (
-            lab.cluster(name, SHARDS, replicas=1) if clustered else Pair(lab, name)
+            lab.cluster(name, SHARDS, replicas=1, cluster_node_timeout=NODE_TIMEOUT_MS)
+            if clustered
+            else Pair(lab, name)
         )
         self.relay: Optional[Relay] = self.where.relay if isinstance(self.where, Pair) else None
 
