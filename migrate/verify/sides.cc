@@ -79,12 +79,17 @@ Result<std::vector<std::string>> Sides::Filter(size_t source, const KeyList& lis
   return FilterByExistence(servers, list, existing);
 }
 
-Result<KeyList> Sides::Strays(KeyList on_target) {
+Result<KeyList> Sides::Strays(KeyList on_target, const Visitor& on_source) {
   const std::vector<Db> dbs = selection_->SourceDbs(on_target.db);
   for (size_t source = 0; source < sources_.size(); ++source) {
     for (const Db db : dbs) {
       on_target.db = db;
-      KF_ASSIGN(on_target.keys, Filter(source, on_target, false));
+      KF_ASSIGN(auto absent, Filter(source, on_target, false));
+      KeyList present{db, std::exchange(on_target.keys, std::move(absent))};
+      if (!on_source) continue;
+      const std::set<std::string_view> strays(on_target.keys.begin(), on_target.keys.end());
+      std::erase_if(present.keys, [&](const std::string& key) { return strays.contains(key); });
+      if (!present.keys.empty()) KF_TRY(on_source(source, present));
     }
   }
   on_target.db = dbs.front();

@@ -28,8 +28,8 @@ class Sides {
   // Lists are of the target's database. Keys of keyferry's own are left out.
   Status WalkTarget(const WalkLimits& limits, const KeyListVisitor& visit);
   // Those keys of a target's list that no source has, as a list of the first that could have had
-  // them.
-  Result<KeyList> Strays(KeyList on_target);
+  // them. The others go to `on_source`, if given.
+  Result<KeyList> Strays(KeyList on_target, const Visitor& on_source = {});
 
   // Whether a database of the target is fed from several places, and some keys that they share.
   Result<bool> Merges();

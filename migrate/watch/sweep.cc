@@ -61,26 +61,6 @@ class StrayRemover {
   std::set<std::string> strays_;
 };
 
-// The walk of the sources does not meet a key that is created after it, and the stream has built
-// that on whatever the target had. Gives the rest, as Sides::Strays does.
-Result<KeyList> CheckThoseOnSources(Sides& sides, Checker& checker, KeyList on_target) {
-  const std::vector<Db> dbs = sides.selection().SourceDbs(on_target.db);
-  for (size_t source = 0; source < sides.source_count(); ++source) {
-    KF_ASSIGN(const auto counts, CountKeys(sides.source(source)));
-    for (const Db db : dbs) {
-      // The source may have no such database.
-      if (db != 0 && !counts.contains(db)) continue;
-      on_target.db = db;
-      KF_ASSIGN(auto present, FilterByExistence(sides.source(source), on_target, true));
-      const std::set<std::string> seen(present.begin(), present.end());
-      std::erase_if(on_target.keys, [&](const std::string& key) { return seen.contains(key); });
-      if (!present.empty()) KF_TRY(checker.Check(source, {db, std::move(present)}));
-    }
-  }
-  on_target.db = dbs.front();
-  return on_target;
-}
-
 }  // namespace
 
 Status Sweep(net::Loop& loop, Shared& shared, Shards& shards, const SlotSet& slots) {
@@ -96,12 +76,15 @@ Status Sweep(net::Loop& loop, Shared& shared, Shards& shards, const SlotSet& slo
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
   const auto checker = MakeExactChecker(loop, sides, shards, Purpose::kSweep,
                                         [](Db, const std::string&, const Mismatch&, bool) {});
-  KF_TRY(sides.WalkSources({slots}, [&](size_t source, KeyList& list) {
+  const Sides::Visitor check = [&](size_t source, KeyList& list) {
     return checker->Check(source, std::move(list));
-  }));
+  };
+  KF_TRY(sides.WalkSources({slots}, check));
   StrayRemover remover(loop, shared.selection, shards, *checker);
   KF_TRY(sides.WalkTarget({slots}, [&](KeyList& list) -> Status {
-    KF_ASSIGN(const KeyList strays, CheckThoseOnSources(sides, *checker, std::move(list)));
+    // The walk of the sources does not meet a key that is created after it, and the stream has
+    // built that on whatever the target had. So those that a source has are checked again.
+    KF_ASSIGN(const KeyList strays, sides.Strays(std::move(list), check));
     return remover.Add(strays);
   }));
   return remover.Finish();
