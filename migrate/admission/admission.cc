@@ -8,6 +8,8 @@
 namespace keyferry::migrate {
 namespace {
 
+constexpr Millis kWhileDiskIsFull{250};
+
 // Empty where the system does not say.
 std::string BootId() {
   const auto file =
@@ -21,7 +23,7 @@ Status Resume(net::Loop& loop, Shared& shared, const FolderRecord& record) {
   KF_TRY(CheckSameTarget(loop, shared));
   shared.unsettled.Restore();
   KF_TRY(HoldAgain(shared));
-  if (record.boot_id != BootId()) {
+  if (record.boot_id != BootId() || record.boot_id.empty()) {
     KF_TRY(shared.unsettled.Add(shared.selection.slots(),
                                 "the machine has restarted since the last run"));
   }
@@ -31,9 +33,7 @@ Status Resume(net::Loop& loop, Shared& shared, const FolderRecord& record) {
   return {};
 }
 
-}  // namespace
-
-Status Admit(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches) {
+Status AdmitOnce(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches) {
   KF_TRY(shared.folder.files().MakeDirs(shared.folder.dir()));
   KF_TRY(shared.folder.Load());
   const FolderRecord record = shared.folder.record();
@@ -65,6 +65,23 @@ Status Admit(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches) 
     changed.db_routes = shared.selection.DbRoutes();
     changed.hold = shared.options.expiry == config::Expiry::kHold;
   });
+}
+
+}  // namespace
+
+Status Admit(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches) {
+  for (;;) {
+    Status admitted = AdmitOnce(loop, shared, shards, watches);
+    // A migration that has begun waits for space, as it would have if it had not been restarted.
+    const bool waits =
+        admitted.Is(Code::kNoSpace) && shared.folder.Get(&FolderRecord::stage) != Stage::kNew;
+    if (waits && watches.first_contact.Get().ok()) {
+      log::Warn("{}; waiting for space", admitted.message());
+    }
+    watches.first_contact.Set(waits ? admitted : Status());
+    if (!waits) return admitted;
+    KF_TRY(loop.Sleep(kWhileDiskIsFull));
+  }
 }
 
 }  // namespace keyferry::migrate

@@ -16,13 +16,21 @@ constexpr Millis kSlice{20};
 
 bool Guard::HasWork() {
   deadlines_.Tick();
-  if (!compacting_ && deadlines_.holds() &&
-      deadlines_.real().bytes() > std::max(kCompactFromBytes, 2 * compacted_bytes_)) {
-    deadlines_.real().Age();
-    compacting_ = true;
-  }
+  CompactIfOver(std::max(kCompactFromBytes, 2 * compacted_bytes_));
   return compacting_ || !deadlines_.renamed().empty() ||
          deadlines_.real().HasDue(deadlines_.horizon());
+}
+
+void Guard::SaveSpace() {
+  CompactIfOver(CompactEarlyAt(compacted_bytes_));
+  short_of_space_ = compacting_;
+}
+
+void Guard::CompactIfOver(uint64_t bytes) {
+  if (compacting_ || !deadlines_.holds() || deadlines_.real().bytes() <= bytes) return;
+  deadlines_.real().Age();
+  compacting_ = true;
+  compacted_bytes_ = 0;
 }
 
 Status Guard::Tend() {
@@ -35,8 +43,12 @@ Status Guard::Tend() {
     const WallTime horizon = deadlines_.horizon();
     if (!real.Reaches(horizon - TimeIndex::kNarrowest) && Since(started) > kSlice) return {};
     const auto peeked = real.PeekDue(horizon, run_);
-    if (peeked.ok() && !*peeked) return compacting_ ? Compact() : Status();
-    KF_TRY(Consume(real, peeked, [&](const Group& group) { return GuardDue(group); }));
+    if (!peeked.ok() || *peeked) {
+      KF_TRY(Consume(real, peeked, [&](const Group& group) { return GuardDue(group); }));
+    } else {
+      if (compacting_) KF_TRY(Compact());
+      if (!short_of_space_ || Since(started) > kSlice) return {};
+    }
     KF_TRY(target_.loop().Sleep(Millis(0)));
   }
 }
@@ -137,19 +149,20 @@ Status Guard::Compact() {
   if (!peeked.ok() || *peeked) {
     return Consume(real, peeked, [&](const Group& group) { return KeepCurrent(group); });
   }
-  compacting_ = false;
-  compacted_bytes_ = real.bytes();
+  compacting_ = short_of_space_ = false;
   return {};
 }
 
 Status Guard::KeepCurrent(const Group& group) {
   KF_ASSIGN(const auto stored, ReadStored(target_, group.target_db, group.items));
   deadlines_.Tick();
+  const uint64_t before = deadlines_.real().bytes();
   for (size_t i = 0; i < stored.size(); ++i) {
     if (stored[i] == group.noted[i] || group.noted[i] <= deadlines_.now()) {
       KF_TRY(deadlines_.NoteReal(group.items[i], group.noted[i]));
     }
   }
+  compacted_bytes_ += deadlines_.real().bytes() - before;
   return {};
 }
 

@@ -22,6 +22,8 @@ class Guard {
         doubts_(doubts) {}
 
   [[nodiscard]] bool HasWork();
+  // Has stale entries weeded out of the index sooner and faster than usual.
+  void SaveSpace();
   // Does what is due. kDamaged if a part of the index was lost; the rest carries on.
   Status Tend();
 
@@ -50,6 +52,7 @@ class Guard {
   Status Secure(Db target_db, const std::vector<Expiring>& items, bool renamed);
   Status KeepCurrent(const Group& group);
   Status KeepHeld(const Group& group, const KeyListVisitor& nudge);
+  void CompactIfOver(uint64_t bytes);
   Status Compact();
 
   Servers& target_;
@@ -59,6 +62,8 @@ class Guard {
   Doubts& doubts_;
   TimeIndex::Run run_;
   bool compacting_ = false;
+  bool short_of_space_ = false;
+  // What the last compaction has kept. Entries that were added beside it may all be stale.
   uint64_t compacted_bytes_ = 0;
 };
 

@@ -1,5 +1,4 @@
-// The latest time that any of the target's clocks can show now. Our own wall clock has no part in
-// it.
+// The latest time that any of the target's clocks can show now, without our own wall clock.
 #pragma once
 
 #include <atomic>

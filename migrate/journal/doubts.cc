@@ -79,7 +79,10 @@ Status Doubts::Compact() {
   KF_TRY(fresh.Clear());
   for (const auto& [since, open] : queue_)
     fresh.Append(open.db, open.key, static_cast<uint8_t>(open.doubt));
-  return fresh.MoveOver(log_);
+  if (fresh.MoveOver(log_).ok()) return {};
+  // The old log serves as well, and needs less free space.
+  KF_TRY(fresh.Clear());
+  return log_.Flush();
 }
 
 Status Doubts::Clear() {

@@ -66,14 +66,18 @@ Result<KeyLog> KeyLog::Reopen(io::FileSystem& files, const std::string& path) {
   KF_ASSIGN(auto file, files.Open(path, io::OpenMode::kUpdate));
   KF_ASSIGN(const uint64_t size, file->Size());
   uint64_t end = 0;
+  BlockHeader last{};
   while (size - end >= sizeof(BlockHeader)) {
     KF_ASSIGN(const std::string bytes, ReadRange(*file, end, sizeof(BlockHeader)));
     std::string_view view = bytes;
     BlockHeader header{};
     Take(view, header);
     if (header.magic != kMagic || header.size > size - end - sizeof header) break;
+    last = header;
     end += sizeof header + header.size;
   }
+  KF_ASSIGN(const std::string body, ReadRange(*file, end - last.size, last.size));
+  if (body.ends_with('\0') && Crc64(body) != last.crc) end -= sizeof last + last.size;
   if (end < size) KF_TRY(file->Truncate(end));
   return KeyLog(files, path, end);
 }
@@ -144,6 +148,15 @@ Status KeyLog::Clear() {
   block_start_ = 0;
   KF_TRY(files_->Remove(path_));
   flushed_ = 0;
+  return {};
+}
+
+Status KeyLog::CutBack(uint64_t size) {
+  std::string().swap(buffer_);
+  block_start_ = 0;
+  KF_ASSIGN(auto file, files_->Open(path_, io::OpenMode::kUpdate));
+  KF_TRY(file->Truncate(size));
+  flushed_ = size;
   return {};
 }
 

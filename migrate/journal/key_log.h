@@ -1,4 +1,4 @@
-// An append-only file of key names, in checksummed blocks. See docs/architecture.md for the format.
+// An append-only file of key names, in checksummed blocks. See docs/recovery.md for the format.
 #pragma once
 
 #include <string>
@@ -24,7 +24,8 @@ class KeyLog {
  public:
   // `size` is that of a file which is already there.
   KeyLog(io::FileSystem& files, std::string path, uint64_t size = 0);
-  // For appending to a file that a crash may have left with a torn block at its end.
+  // For appending to a file that a crash may have left with a torn block at its end: one that is
+  // cut short, or that a power loss has ended with zeros.
   static Result<KeyLog> Reopen(io::FileSystem& files, const std::string& path);
 
   void Append(Db db, std::string_view key, uint8_t tag = 0, Deadline deadline = {},
@@ -39,6 +40,8 @@ class KeyLog {
   Result<uint64_t> Read(uint64_t position, std::vector<KeyEntry>& entries);
 
   Status Clear();
+  // Forgets what was appended since the log, with nothing buffered, had that size.
+  Status CutBack(uint64_t size);
   // Takes the place of `other`, durably.
   Status MoveOver(KeyLog& other);
 
@@ -57,6 +60,10 @@ class KeyLog {
   std::string buffer_;
   size_t block_start_ = 0;  // Of the open block; the buffer's size if there is none.
 };
+
+// The size from which logs that were last compacted to `bytes` are worth compacting while the AOF
+// waits for space. Left to grow as usual, their stale entries could keep it waiting for ever.
+inline uint64_t CompactEarlyAt(uint64_t bytes) { return bytes + bytes / 4 + (64 << 10); }
 
 // One string for a database and a key, for sets and maps.
 std::string QualifiedName(Db db, std::string_view key);

@@ -1,7 +1,5 @@
 #include "migrate/journal/owned_keys.h"
 
-#include <unordered_set>
-
 #include "migrate/journal/key_names.h"
 
 namespace keyferry::migrate {
@@ -25,22 +23,32 @@ Status OwnedKeys::DigestLocked(net::Loop& loop) {
   KF_ASSIGN(const auto retired, store_.Retired());
   std::unordered_set<std::string> recent;
   for (const aof::RetiredFile& file : retired) {
-    NameCollector names(loop, [&](KeyList& list) {
-      if (recent.size() > kRecentNames) recent.clear();
-      for (const std::string& key : list.keys) {
-        if (file.is_base || recent.insert(QualifiedName(list.db, key)).second) {
-          log_.Append(list.db, key);
-        }
-      }
-      return log_.FlushIfLarge();
-    });
-    KF_ASSIGN(auto bytes, files_.Open(file.path, io::OpenMode::kRead));
-    KF_TRY(file.is_base ? names.AddSnapshot(*bytes) : names.AddCommandFile(*bytes));
-    KF_TRY(names.Finish());
-    KF_TRY(log_.Sync());
+    const uint64_t size = log_.size();
+    if (Status noted = NoteNames(loop, file, recent); !noted.ok()) {
+      // The next try reads the whole file again, and needs the space.
+      log_.CutBack(size).Ignore();
+      return noted;
+    }
     KF_TRY(store_.Discard(file));
   }
   return {};
+}
+
+Status OwnedKeys::NoteNames(net::Loop& loop, const aof::RetiredFile& file,
+                            std::unordered_set<std::string>& recent) {
+  NameCollector names(loop, [&](KeyList& list) {
+    if (recent.size() > kRecentNames) recent.clear();
+    for (const std::string& key : list.keys) {
+      if (file.is_base || recent.insert(QualifiedName(list.db, key)).second) {
+        log_.Append(list.db, key);
+      }
+    }
+    return log_.FlushIfLarge();
+  });
+  KF_ASSIGN(auto bytes, files_.Open(file.path, io::OpenMode::kRead));
+  KF_TRY(file.is_base ? names.AddSnapshot(*bytes) : names.AddCommandFile(*bytes));
+  KF_TRY(names.Finish());
+  return log_.Sync();
 }
 
 Status OwnedKeys::ForEach(net::Loop& loop, std::optional<Offset> until,
@@ -91,11 +99,22 @@ Status OwnedKeys::VisitList(const KeyListVisitor& visit) {
   return {};
 }
 
-Status OwnedKeys::Compact(const KeyListVisitor& keep_existing) {
+Status OwnedKeys::Compact(bool short_of_space, const KeyListVisitor& keep_existing) {
   const std::lock_guard lock(mutex_);
-  if (log_.size() < std::max(kCompactFromBytes, 2 * compacted_size_)) return {};
+  const uint64_t due_at = short_of_space ? CompactEarlyAt(compacted_size_)
+                                         : std::max(kCompactFromBytes, 2 * compacted_size_);
+  if (log_.size() < due_at) return {};
   KeyLog fresh(files_, log_.path() + ".new");
   KF_TRY(fresh.Clear());
+  Status done = CopyDistinct(fresh, keep_existing);
+  if (done.ok()) done = fresh.MoveOver(log_);
+  if (done.ok()) compacted_size_ = log_.size();
+  // Half a copy may be what fills the disk.
+  if (!done.ok()) fresh.Clear().Ignore();
+  return done;
+}
+
+Status OwnedKeys::CopyDistinct(KeyLog& fresh, const KeyListVisitor& keep_existing) {
   // Each pass takes the names of one hash class, so that the set of those seen stays small.
   const uint64_t passes = log_.size() / kBytesPerPass + 1;
   for (uint64_t pass = 0; pass < passes; ++pass) {
@@ -110,8 +129,6 @@ Status OwnedKeys::Compact(const KeyListVisitor& keep_existing) {
       return fresh.FlushIfLarge();
     }));
   }
-  KF_TRY(fresh.MoveOver(log_));
-  compacted_size_ = log_.size();
   return {};
 }
 

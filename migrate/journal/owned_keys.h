@@ -6,6 +6,7 @@
 #include <mutex>
 #include <optional>
 #include <string>
+#include <unordered_set>
 
 #include "migrate/journal/key_log.h"
 #include "migrate/routing/key_scan.h"
@@ -23,11 +24,15 @@ class OwnedKeys {
   // Visits every name, perhaps more than once, leaving out the stream after `until`.
   Status ForEach(net::Loop& loop, std::optional<Offset> until, const KeyListVisitor& visit);
 
-  // Once the list has doubled, drops its duplicates and the names that `keep_existing` removes.
-  Status Compact(const KeyListVisitor& keep_existing);
+  // Drops the list's duplicates and the names that `keep_existing` removes, once it has doubled or
+  // sooner if space is short.
+  Status Compact(bool short_of_space, const KeyListVisitor& keep_existing);
 
  private:
   Status DigestLocked(net::Loop& loop);
+  Status NoteNames(net::Loop& loop, const aof::RetiredFile& file,
+                   std::unordered_set<std::string>& recent);
+  Status CopyDistinct(KeyLog& fresh, const KeyListVisitor& keep_existing);
   Status VisitAof(net::Loop& loop, std::optional<Offset> until, const KeyListVisitor& visit);
   Status VisitList(const KeyListVisitor& visit);
 

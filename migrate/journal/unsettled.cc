@@ -6,7 +6,7 @@ namespace keyferry::migrate {
 
 void Unsettled::Restore() {
   const std::lock_guard lock(mutex_);
-  waiting_ = folder_.Get(&FolderRecord::unsettled);
+  recorded_ = waiting_ = folder_.Get(&FolderRecord::unsettled);
   any_ = waiting_.any();
   why_ = "a check was unfinished at the last stop";
 }
@@ -14,14 +14,17 @@ void Unsettled::Restore() {
 Status Unsettled::Add(const SlotSet& slots, const std::string& why) {
   if (slots.none()) return {};
   const std::lock_guard lock(mutex_);
-  if ((slots & ~(waiting_ | sweeping_)).any()) {
-    KF_TRY(folder_.Update([&](FolderRecord& record) { record.unsettled |= slots; }));
-  }
   if (!any_ || why != why_) log::Info("keys will be checked against the source: {}", why);
   waiting_ |= slots;
   why_ = why;
   last_added_ = SteadyNow();
   any_ = true;
+  return (slots & ~recorded_).any() ? Record(waiting_ | sweeping_) : Status();
+}
+
+Status Unsettled::Record(const SlotSet& slots) {
+  KF_TRY(folder_.Update([&](FolderRecord& record) { record.unsettled = slots; }));
+  recorded_ = slots;
   return {};
 }
 
@@ -34,7 +37,7 @@ SlotSet Unsettled::BeginSweep() {
 
 Status Unsettled::EndSweep() {
   const std::lock_guard lock(mutex_);
-  KF_TRY(folder_.Update([&](FolderRecord& record) { record.unsettled = waiting_; }));
+  KF_TRY(Record(waiting_));
   sweeping_.reset();
   any_ = waiting_.any();
   return {};

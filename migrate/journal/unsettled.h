@@ -17,7 +17,7 @@ class Unsettled {
   // Takes up what an earlier process left.
   void Restore();
 
-  // Durable when it returns. `why` is for the operator.
+  // Durable if it succeeds; on a full disk the slots wait all the same. `why` is for the operator.
   Status Add(const SlotSet& slots, const std::string& why);
 
   // A sweep takes the slots that wait, and ends only once it has got through them. Slots that
@@ -31,11 +31,14 @@ class Unsettled {
   [[nodiscard]] SteadyTime last_added() const;
 
  private:
+  Status Record(const SlotSet& slots);
+
   Folder& folder_;
   mutable std::mutex mutex_;
   std::atomic<bool> any_ = false;
   SlotSet waiting_;
   SlotSet sweeping_;
+  SlotSet recorded_;  // In the folder.
   std::string why_;
   SteadyTime last_added_;
 };

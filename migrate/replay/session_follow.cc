@@ -74,6 +74,7 @@ Status Session::Tend() {
   next_tend_ = began + kBetweenTends;
   KF_TRY(CheckSignals());
   KF_TRY(NoticeFailover());
+  if (shard_.ShortOfSpace()) guard_.SaveSpace();
   if (guard_.HasWork()) {
     KF_TRY(follower_->Drain());
     KF_TRY(GuardDeadlines());

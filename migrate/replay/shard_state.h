@@ -42,6 +42,9 @@ class ShardState {
   // From any thread. The owned keys that are carried, each under every database that it may be in.
   Status ForEachOwnedKey(net::Loop& loop, std::optional<Offset> until, const KeyListVisitor& visit);
 
+  // From any thread. The link waits for space.
+  [[nodiscard]] bool ShortOfSpace() const { return feed.status().obstacle.Is(Code::kNoSpace); }
+
   // Fails with the way out, or counts it if the operator has chosen to skip such things.
   Status Skip(const std::string& what);
   // A name to build a large key under, recorded so that a crash leaves nothing behind.

@@ -38,6 +38,12 @@ Status Shards::OpenNew() {
 }
 
 Result<std::unique_ptr<Shard>> Shards::Open(size_t index, const FolderRecord& record) {
+  if (record.shards[index].has_written &&
+      shared_.folder.files().List(shared_.folder.ShardDir(index)).status().Is(Code::kGone)) {
+    return Error(Code::kFailed,
+                 "it is missing, and with it the names of the keys that were written to the "
+                 "target; put it back, or start again with a new --dir and --existing flush");
+  }
   auto shard = std::make_unique<Shard>();
   shard->index = index;
   shard->source = record.shards[index].source;

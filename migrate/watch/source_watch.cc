@@ -127,6 +127,8 @@ Status SourceWatch::Adopt(size_t source, const Topology& topology) {
     Apply(record.shards, source, layouts);
     record.sources[source].nodes = NodesOf(topology);
   }));
+  // At once: if the rest fails, the next poll finds that nothing has moved.
+  if (moved.any()) shards_.Signal(Mailbox::kNewSlots);
   KF_TRY(shards_.OpenNew());
 
   const std::vector<Shard*> shards = shards_.all();
@@ -137,7 +139,6 @@ Status SourceWatch::Adopt(size_t source, const Topology& topology) {
     log::Info("shard {} has left the source", shard->index);
     shards_.Retire(*shard);
   }
-  if (moved.any()) shards_.Signal(Mailbox::kNewSlots);
   shared_.progress.Notify();
   // Again, for a sweep that began while the shards still had their old slots.
   return unsettle();

@@ -81,10 +81,14 @@ Status Watches::Tidy(net::Loop& loop) {
     return {};
   };
   for (Shard* shard : shards_.active()) {
-    OwnedKeys& owned = shard->replayer->shard().owned_keys;
-    KF_TRY(owned.Digest(loop));
-    if (shard->replayer->progress().phase == Progress::Phase::kFollowing)
-      KF_TRY(owned.Compact(keep_existing));
+    ShardState& state = shard->replayer->shard();
+    const bool short_of_space = state.ShortOfSpace();
+    Status tidied = state.owned_keys.Digest(loop);
+    if (tidied.ok() && shard->replayer->progress().phase == Progress::Phase::kFollowing) {
+      tidied = state.owned_keys.Compact(short_of_space, keep_existing);
+    }
+    // The next shard may free the space that this one lacks.
+    if (!tidied.Is(Code::kNoSpace) && !tidied.temporary()) KF_TRY(tidied);
   }
   return {};
 }
@@ -93,7 +97,7 @@ Status Watches::LookAfresh(net::Loop& loop, SteadyTime give_up) {
   for (;;) {
     Status looked = source_.Fresh(loop, give_up);
     if (looked.ok() && shared_.options.target) looked = target_.Fresh(loop, give_up);
-    if (!looked.temporary()) return looked;
+    if (!looked.temporary() && !looked.Is(Code::kNoSpace)) return looked;
     if (SteadyNow() >= give_up) return (Obstacle().ok() ? looked : Obstacle()).As(Code::kTimeout);
     KF_TRY(loop.Sleep(kBetweenAttempts));
   }

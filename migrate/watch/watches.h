@@ -30,7 +30,7 @@ class Watches {
   // A fault that will not pass.
   Status Failure() const;
 
-  Guarded<Status> first_contact;  // What a new migration is waiting for.
+  Guarded<Status> first_contact;  // What a migration waits for before it starts.
   Guarded<TargetFacts> target_facts;
   Guarded<AuditFacts> audit_facts;
 

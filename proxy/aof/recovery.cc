@@ -66,6 +66,10 @@ class Recovery {
     }
     KF_TRY(text);
     auto ledger = ParseLedger(*text).In(layout_.ledger());
+    if (ledger.status().Is(Code::kDamaged) && catalog_.options.has_target) {
+      return Error(Code::kDamaged, "{}; start again with a new --dir and --existing flush",
+                   ledger.status().message());
+    }
     if (ledger.status().Is(Code::kDamaged)) {
       return Error(Code::kDamaged, "{}; move {} away to start again with a full sync",
                    ledger.status().message(), layout_.dir());

@@ -12,6 +12,8 @@ namespace {
 constexpr uint64_t kBookkeepingBytes = 32 << 10;
 // Space comes back a file at a time, so the limit must hold several.
 constexpr uint64_t kFilesUnderLimit = 8;
+// A file's deadlines, and the names of its keys, can each take about as much space as the file.
+constexpr uint64_t kFilesOfHeadroom = 2;
 
 bool Drops(const Catalog& catalog) { return catalog.options.aof.reclaim == config::Reclaim::kDrop; }
 
@@ -87,6 +89,20 @@ Status CheckRoom(const Catalog& catalog, Use use, size_t bytes) {
   if (catalog.DiskBytes() + bytes + kept_free + kBookkeepingBytes <= *limit) return {};
   return Error(Code::kNoSpace, "no space: {} is as full as --max-disk allows ({})",
                catalog.layout.dir(), FormatBytes(*limit));
+}
+
+uint64_t Headroom(const Catalog& catalog) {
+  if (!catalog.options.has_target || !Drops(catalog)) return 0;
+  // No more than dropping would free, so that the wait for it has an end.
+  uint64_t droppable = catalog.retired_bytes;
+  if (const auto& history = catalog.ledger.history) {
+    if (!history->base.dropped) droppable += history->base.bytes;
+    for (const Segment& segment : history->segments) {
+      if (history->ended && &segment == &history->segments.back()) break;
+      droppable += segment.end.position - segment.start.position;
+    }
+  }
+  return std::min(droppable, kFilesOfHeadroom * RotateBytes(catalog.options.aof));
 }
 
 uint64_t RotateBytes(const config::AofOptions& options) {

@@ -9,6 +9,9 @@ enum class Use { kBase, kStream };
 
 // kNoSpace unless `bytes` more may be written.
 Status CheckRoom(const Catalog& catalog, Use use, size_t bytes);
+// What the link must leave free on the disk. Files are dropped only once they are applied and their
+// keys noted, and both take space: an AOF that had filled the disk could never shrink.
+uint64_t Headroom(const Catalog& catalog);
 // The size at which an incremental file is closed.
 uint64_t RotateBytes(const config::AofOptions& options);
 

@@ -14,6 +14,7 @@ constexpr int64_t kRecentMarkSpacing = 16 << 10;
 constexpr size_t kMaxRecentMarks = 4096;
 constexpr int64_t kLedgerMarkSpacing = 1 << 20;
 constexpr size_t kMaxLedgerMarks = 64;
+constexpr uint64_t kBytesBetweenProbes = 64 << 10;
 
 Status Ended() { return {Code::kGone, "the full sync that this continues was given up"}; }
 
@@ -69,9 +70,8 @@ Status Writer::AppendBase(std::string_view bytes) {
   std::unique_lock lock(catalog_.mutex);
   if (!base_ || !catalog_.arrival) return Ended();
   const uint64_t position = catalog_.arrival->written;
-  const Status room = CheckRoom(catalog_, Use::kBase, bytes.size());
   lock.unlock();
-  KF_TRY(Starve(room, false));
+  KF_TRY(FindRoom(Use::kBase, bytes.size()));
   KF_TRY(Write(*base_, position, bytes));
   lock.lock();
   if (catalog_.arrival) catalog_.arrival->written += bytes.size();
@@ -237,12 +237,24 @@ Result<std::shared_ptr<io::File>> Writer::CreateIncr(Epoch epoch, const Segment&
   return file;
 }
 
-Status Writer::Admit(size_t bytes) {
-  if (!incr_) return Ended();
+Status Writer::Admit(size_t bytes) { return incr_ ? FindRoom(Use::kStream, bytes) : Ended(); }
+
+Status Writer::FindRoom(Use use, size_t bytes) {
+  unprobed_bytes_ += bytes;
   std::unique_lock lock(catalog_.mutex);
-  const Status room = CheckRoom(catalog_, Use::kStream, bytes);
+  const Status room = CheckRoom(catalog_, use, bytes);
+  const uint64_t headroom = unprobed_bytes_ < kBytesBetweenProbes ? 0 : Headroom(catalog_);
   lock.unlock();
-  return Starve(room, false);
+  if (!room.ok() || headroom == 0) return Starve(room, false);
+  const auto free = catalog_.files.FreeBytes(catalog_.layout.dir());
+  if (free.ok() && *free < headroom + bytes) {
+    return Starve(Error(Code::kNoSpace,
+                        "no space: the disk of {} is nearly full, and the replay needs the rest",
+                        catalog_.layout.dir()),
+                  false);
+  }
+  unprobed_bytes_ = 0;
+  return {};
 }
 
 Status Writer::Write(io::File& file, uint64_t position, std::string_view bytes) {

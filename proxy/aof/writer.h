@@ -12,6 +12,7 @@
 namespace keyferry::aof {
 
 struct Catalog;
+enum class Use;
 
 // Whole commands, in the form that the file takes them.
 struct Piece {
@@ -61,6 +62,7 @@ class Writer {
   void CutBack(io::File& file, uint64_t size);
   Result<std::shared_ptr<io::File>> CreateIncr(Epoch epoch, const Segment& segment);
   Status Admit(size_t bytes);
+  Status FindRoom(Use use, size_t bytes);
   void Commit(History& history);
   void RotateIfDue();
   void EndCurrent();
@@ -73,6 +75,7 @@ class Writer {
   Mark written_;  // Past committed_ inside a transaction.
   bool rewritten_ = false;
   std::optional<Offset> rotate_at_;
+  uint64_t unprobed_bytes_ = 0;  // Since the disk was last seen to have its headroom.
 };
 
 }  // namespace keyferry::aof

@@ -56,6 +56,8 @@ class FileSystem {
   virtual Status SyncDir(const std::string& path) = 0;
   // Sorted by name.
   virtual Result<std::vector<DirEntry>> List(const std::string& path) = 0;
+  // What an ordinary user may still write to the disk that holds `path`.
+  virtual Result<uint64_t> FreeBytes(const std::string& path) = 0;
 
   // kDamaged if the file is larger than `limit`.
   Result<std::string> ReadWhole(const std::string& path, size_t limit);

@@ -2,6 +2,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -143,6 +144,13 @@ class Real final : public FileSystem {
     std::sort(entries.begin(), entries.end(),
               [](const DirEntry& a, const DirEntry& b) { return a.name < b.name; });
     return entries;
+  }
+
+  Result<uint64_t> FreeBytes(const std::string& path) override {
+    struct statvfs facts {};
+    if (statvfs(path.c_str(), &facts) != 0) return Failure("measure the disk of", path);
+    if (facts.f_blocks == 0) return Error(Code::kFailed, "the disk of {} has no size", path);
+    return uint64_t{facts.f_bavail} * facts.f_frsize;
   }
 };
 

@@ -1,5 +1,7 @@
 """Faults that the soak, or reading beside it, has found. Each is cut down to its cause."""
 
+import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -168,3 +170,32 @@ def test_sweep_checks_a_revived_key_that_the_source_creates_meanwhile(lab, sourc
 
     wait_until(create_one, "the sweep to end", interval=0.002)
     assert_in_sync(sidecar, source, target)
+
+
+def test_reboot_mends_what_the_journal_has_lost(lab, source, target):
+    sidecar = lab.synced(source, target)
+    source.call("SET", "renewed", 1, "PX", 3000)
+    source.call("SET", "timed", 1, "EX", 1000)
+    due = deadline(source, "renewed")
+    sidecar.wait_in_sync()
+    sidecar.kill()
+    source.call("PERSIST", "renewed")
+    source.call("APPEND", "renewed", 2)
+    shutil.rmtree(sidecar.dir / "shard-0" / "journal" / "real")
+    record = sidecar.dir / "migration.json"
+    record.write_text(json.dumps({**json.loads(record.read_text()), "boot_id": "another"}))
+    target.wait_past(due)
+    sidecar.start()
+    assert_in_sync(sidecar, source, target)
+    assert list((sidecar.dir / "shard-0" / "journal" / "real").iterdir())
+
+
+def test_folder_that_has_lost_a_shard_is_refused(lab, source, target):
+    source.write("SET stays 1", "SET goes 1")
+    sidecar = lab.synced(source, target)
+    sidecar.stop()
+    shutil.rmtree(sidecar.dir / "shard-0")
+    source.call("DEL", "goes")
+    sidecar.start()
+    sidecar.wait_refusal("shard-0", "is missing", "--existing flush")
+    assert_in_sync(lab.migrate(source, target, "--existing", "flush"), source, target)

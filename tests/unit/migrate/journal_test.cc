@@ -47,6 +47,21 @@ TEST_CASE("a key log that is cut anywhere keeps its whole blocks, and can be add
   }
 }
 
+TEST_CASE("a last block that a power loss has ended with zeros is dropped") {
+  test::FakeFileSystem disk;
+  REQUIRE(disk.MakeDirs("d").ok());
+  KeyLog log(disk, "d/log");
+  log.Append(0, "synced");
+  REQUIRE(log.Sync().ok());
+  log.Append(0, "unsynced");
+  REQUIRE(log.Flush().ok());
+  const std::string zeros(100, '\0');
+  REQUIRE((*disk.Open("d/log", io::OpenMode::kUpdate))->WriteAt(log.size() - 4, zeros).ok());
+  auto reopened = KeyLog::Reopen(disk, "d/log");
+  REQUIRE(reopened.ok());
+  CHECK(KeysIn(*reopened) == std::vector<std::string>{"synced"});
+}
+
 TEST_CASE("a changed byte in a key log is damage") {
   test::FakeFileSystem disk;
   REQUIRE(disk.MakeDirs("d").ok());

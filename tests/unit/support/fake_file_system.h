@@ -133,6 +133,11 @@ class FakeFileSystem final : public io::FileSystem {
     return listed;
   }
 
+  Result<uint64_t> FreeBytes(const std::string& /*path*/) override {
+    const std::lock_guard lock(mutex_);
+    return capacity_ - std::min(capacity_, Used());
+  }
+
  private:
   static constexpr uint64_t kUnlimited = std::numeric_limits<uint64_t>::max();
 
