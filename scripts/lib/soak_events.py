@@ -166,7 +166,7 @@ class Stage:
 
     def _crowd_disk(self, disk: SmallDisk) -> None:
         """Another program takes the space, and any other event may happen meanwhile."""
-        others = {**self.faults(), **self.drastic_writes(), "nothing": lambda: None}
+        others: Events = {**self.faults(), **self.drastic_writes(), "nothing": self.pause}
         del others["crowd-disk"], others["fill-disk"]
         name = self.random.choice(list(others))
         leave = self.random.choice([0, 0, 64 << 10, 1 << 20])
