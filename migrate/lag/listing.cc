@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "migrate/routing/cluster_nodes.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::lag {
@@ -45,8 +46,8 @@ std::optional<Link> ParseLink(std::string_view line) {
     if (name == "flags") replica = value.find('S') != std::string_view::npos;
     if (name == "id") link.id = Figure(value).value_or(0);
     if (name == "fd") link.fd = Figure(value).value_or(0);
-    if (name == "addr") link.from = ParseNode(value).value_or(config::HostPort{});
-    if (name == "laddr") link.to = ParseNode(value);
+    if (name == "addr") link.from = migrate::ParseNode(value).value_or(config::HostPort{});
+    if (name == "laddr") link.to = migrate::ParseNode(value);
     if (name == "cmd") link.last_command = value;
     if (name == "events") link.blocked = value.find('w') != std::string_view::npos;
     if (name == "omem") link.buffered_bytes = Figure(value).value_or(0);
@@ -65,16 +66,6 @@ int Fit(const Listed& replica, const Link& link) {
 
 std::optional<Offset> OffsetIn(const resp::Info& info, std::string_view name) {
   return ParseOffset(info.Text(name));
-}
-
-std::optional<config::HostPort> ParseNode(std::string_view text) {
-  const size_t colon = text.rfind(':');
-  if (colon == std::string_view::npos) return std::nullopt;
-  const auto port = ParseInt<uint16_t>(text.substr(colon + 1));
-  if (!port) return std::nullopt;
-  std::string_view host = text.substr(0, colon);
-  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
-  return config::HostPort{std::string(host), *port};
 }
 
 std::vector<Listed> ListReplicas(const resp::Info& info) {

@@ -41,8 +41,6 @@ struct Listed {
 
 // An offset field of INFO; nothing if it is absent or absurd.
 std::optional<Offset> OffsetIn(const resp::Info& info, std::string_view name);
-// "host:port" as servers write it, with or without brackets round an IPv6 address.
-std::optional<config::HostPort> ParseNode(std::string_view text);
 
 std::vector<Listed> ListReplicas(const resp::Info& info);
 // Gives each replica its line of `client_list`. The two share no id, so they are paired by IP

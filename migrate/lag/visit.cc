@@ -1,8 +1,10 @@
 #include "migrate/lag/visit.h"
 
-#include <map>
+#include <algorithm>
 
 #include "migrate/lag/witness.h"
+#include "migrate/routing/cluster_nodes.h"
+#include "migrate/routing/node.h"
 #include "proxy/base/text.h"
 #include "proxy/net/sentinel.h"
 
@@ -11,33 +13,6 @@ namespace {
 
 using Found = std::function<void(const config::Address&)>;
 
-struct ClusterNode {
-  config::HostPort address;
-  std::string_view master_id;
-  bool myself = false;
-  bool failed = false;
-  bool serves_slots = false;
-};
-
-std::map<std::string_view, ClusterNode> ParseClusterNodes(std::string_view text) {
-  enum Field { kId, kAddress, kFlags, kMasterId, kFirstSlot = 8 };
-  std::map<std::string_view, ClusterNode> nodes;
-  for (const std::string_view line : Split(text, '\n')) {
-    const std::vector<std::string_view> fields = Split(line, ' ');
-    if (fields.size() < kFirstSlot) continue;
-    const auto address = ParseNode(fields[kAddress].substr(0, fields[kAddress].find('@')));
-    if (!address || address->port == 0) continue;
-    ClusterNode node{*address, fields[kMasterId]};
-    for (const std::string_view flag : Split(fields[kFlags], ',')) {
-      node.myself = node.myself || flag == "myself";
-      node.failed = node.failed || flag == "fail" || flag == "fail?";
-    }
-    node.serves_slots = fields.size() > kFirstSlot;
-    nodes[fields[kId]] = node;
-  }
-  return nodes;
-}
-
 Stray StrayOf(config::HostPort master, std::string_view replica, std::string evidence) {
   return {std::move(master),
           {.address = Printable(replica),
@@ -45,16 +20,28 @@ Stray StrayOf(config::HostPort master, std::string_view replica, std::string evi
            .evidence = std::move(evidence)}};
 }
 
-Status FollowCluster(net::Client& client, Visit& visit, const Found& found) {
+Result<migrate::ClusterNodes> AskForNodes(net::Client& client, const config::HostPort& asked) {
   KF_ASSIGN(const net::Reply reply, client.Call({"CLUSTER", "NODES"}));
-  const auto nodes = ParseClusterNodes(reply.text);
-  for (const auto& [id, node] : nodes) {
-    if (node.serves_slots && !node.myself) found(visit.address.At(node.address));
-    const auto master = nodes.find(node.master_id);
-    if (!node.failed || master == nodes.end()) continue;
-    visit.strays.push_back(
-        StrayOf(master->second.myself ? visit.address.tcp : master->second.address,
-                node.address.ToString(), "it is not attached, and the cluster marks it as failed"));
+  KF_ASSIGN(auto nodes, migrate::ParseClusterNodes(reply.text, asked));
+  if (!migrate::HasHostnames(nodes)) return nodes;
+  client.Queue({"CLUSTER", "SLOTS"});
+  KF_ASSIGN(const net::Reply slots, client.Read());
+  if (migrate::PrefersHostnames(slots, nodes)) migrate::UseHostnames(nodes);
+  return nodes;
+}
+
+Status FollowCluster(net::Client& client, Visit& visit, const Found& found) {
+  KF_ASSIGN(const auto nodes, AskForNodes(client, visit.address.tcp));
+  for (const migrate::ClusterNode& node : nodes) {
+    if (node.address.port == 0) continue;
+    if ((node.slots | node.moving).any() && !node.myself) found(visit.address.At(node.address));
+    if (!node.failed) continue;
+    const auto master = std::ranges::find(nodes, node.master_id, &migrate::ClusterNode::id);
+    if (master == nodes.end()) continue;
+    // A master lists its replicas by IP address.
+    visit.strays.push_back(StrayOf(master->myself ? visit.address.tcp : master->address,
+                                   config::HostPort{node.ip, node.address.port}.ToString(),
+                                   "it is not attached, and the cluster marks it as failed"));
   }
   return {};
 }
@@ -63,13 +50,8 @@ Status FollowSentinel(net::Client& client, const Visit& visit, const Found& foun
   KF_ASSIGN(const net::Reply masters, client.Call({"SENTINEL", "masters"}));
   if (masters.elements.empty()) return {Code::kFailed, "this sentinel watches no master"};
   for (const net::Reply& master : masters.elements) {
-    config::HostPort node;
-    for (size_t i = 0; i < master.elements.size(); i += 2) {
-      const std::string& value = master[i + 1].text;
-      if (master[i].text == "ip") node.host = value;
-      if (master[i].text == "port") node.port = ParseInt<uint16_t>(value).value_or(0);
-    }
-    found(visit.address.At(node));
+    found(visit.address.At({std::string(migrate::FieldOf(master, "ip")),
+                            ParseInt<uint16_t>(migrate::FieldOf(master, "port")).value_or(0)}));
   }
   return {};
 }
@@ -97,7 +79,7 @@ Result<std::unique_ptr<net::Client>> Connect(net::Loop& loop, const config::Addr
     auto sentinel = net::Client::Connect(loop, as_sentinel, timeout);
     if (sentinel.ok()) {
       const Result<net::Reply> info = (*sentinel)->Call({"INFO", "server"});
-      if (info.ok() && resp::Info(info->text).Text("redis_mode") == "sentinel") return sentinel;
+      if (info.ok() && migrate::IsSentinel(resp::Info(info->text))) return sentinel;
     }
   }
   return client;
@@ -114,9 +96,7 @@ Status Attempt(net::Loop& loop, Visit& visit, const InspectOptions& options, Tim
   client->set_reply_limit(kMaxAnswerBytes);
   KF_ASSIGN(const net::Reply reply, client->Call({"INFO"}).In("INFO"));
   const resp::Info info(reply.text);
-  if (info.Text("redis_mode") == "sentinel" || info.Text("server_mode") == "sentinel") {
-    return FollowSentinel(*client, visit, found);
-  }
+  if (migrate::IsSentinel(info)) return FollowSentinel(*client, visit, found);
   if (info.Text("role").empty()) return {Code::kFailed, "its INFO says nothing of replication"};
   visit.run_id = info.Text("run_id");
   if (visit.given && info.Number("cluster_enabled") == 1) {

@@ -1,7 +1,5 @@
 #include "migrate/replay/shared.h"
 
-#include "proxy/base/text.h"
-
 namespace keyferry::migrate {
 namespace {
 
@@ -15,11 +13,8 @@ std::vector<config::Address> Seeds(const config::Address& given, const SideRecor
   std::vector<config::Address> seeds = {given};
   if (side.address != given.ToString()) return seeds;
   for (const std::string_view node : side.nodes) {
-    const size_t colon = node.rfind(':');
-    std::string_view host = node.substr(0, colon);
-    if (host.starts_with('[')) host = host.substr(1, host.size() - 2);
-    const auto port = ParseInt<uint16_t>(node.substr(colon + 1));
-    if (port && node != side.address) seeds.push_back(given.At({std::string(host), *port}));
+    const auto address = ParseNode(node);
+    if (address && node != side.address) seeds.push_back(given.At(*address));
   }
   return seeds;
 }

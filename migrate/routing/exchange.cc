@@ -125,13 +125,8 @@ bool Servers::Triage(Requests& requests) {
 // The node that a MOVED or ASK error names; null for any other error.
 Node* Servers::RedirectTarget(std::string_view error, const Node& from) {
   if (!IsRedirection(error)) return nullptr;
-  const std::string_view where = error.substr(error.rfind(' ') + 1);
-  const size_t colon = where.rfind(':');
-  if (colon == std::string_view::npos) return nullptr;
-  const auto port = ParseInt<uint16_t>(where.substr(colon + 1));
-  if (!port) return nullptr;
-  return &NodeAt(seed_.At(
-      {colon == 0 ? from.address().tcp.host : std::string(where.substr(0, colon)), *port}));
+  const auto where = FindRedirected(error, from.address().tcp, cluster_nodes_);
+  return where ? &NodeAt(seed_.At(*where)) : nullptr;
 }
 
 Status Servers::Exchange(Requests& requests, Millis patience) {
@@ -177,6 +172,8 @@ Result<net::Reply> Servers::Call(Db db, std::string_view key, resp::Args args) {
     }
     node = elsewhere;
     if (IsAsk(reply.text)) {
+      // ASKING counts for one command, which must not be the SELECT.
+      KF_TRY(node->Select(db));
       KF_TRY(node->Call({"ASKING"}));
     } else {
       owners_[Index(Route(key))] = node;

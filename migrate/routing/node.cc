@@ -13,8 +13,9 @@ namespace keyferry::migrate {
 namespace {
 
 bool IsForServerItself(std::string_view command) {
-  static constexpr std::array<std::string_view, 8> kNames = {
-      "CLIENT", "COMMAND", "CONFIG", "FLUSHALL", "FUNCTION", "MODULE", "SCRIPT", "SELECT"};
+  static constexpr std::string_view kNames[] = {"CLIENT",   "COMMAND", "CONFIG", "FLUSHALL",
+                                                "FUNCTION", "INFO",    "MODULE", "SCRIPT",
+                                                "SELECT",   "TIME"};
   return std::ranges::count(kNames, command) > 0;
 }
 
@@ -125,6 +126,11 @@ std::vector<std::string> WritersOf(Node& node) {
     if (field.starts_with(mark)) writers.emplace_back(field.substr(mark.size()));
   }
   return writers;
+}
+
+bool IsSentinel(const resp::Info& info) {
+  // Valkey has renamed the field.
+  return info.Text("redis_mode") == "sentinel" || info.Text("server_mode") == "sentinel";
 }
 
 std::string_view FieldOf(const net::Reply& entry, std::string_view name) {

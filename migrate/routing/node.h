@@ -79,6 +79,8 @@ class Node {
 // The names, less the prefix, of the migrations' connections. None where CLIENT LIST is forbidden.
 std::vector<std::string> WritersOf(Node& node);
 
+bool IsSentinel(const resp::Info& info);
+
 // Of an array in which names and values alternate; empty if absent.
 std::string_view FieldOf(const net::Reply& entry, std::string_view name);
 

@@ -38,6 +38,10 @@ Status Servers::Discover(Reach reach) {
   } else if (!node.connected() || info.status().temporary()) {
     return info.status();
   }
+  if (IsSentinel(info_)) {
+    return Error(Code::kUsage, "{} is a Sentinel; write redis+sentinel://{}/MASTER-NAME", name(),
+                 seed_.ToString());
+  }
   version_ = options_.proxy.value_or(info_.version());
   cluster_ = info_.Text("cluster_enabled") == "1";
   if (cluster_ && reach == Reach::kDeployment) {
@@ -84,6 +88,19 @@ Status Servers::CheckIdle() {
   return topology_.cluster || options_.writer.empty() ? Status() : status;
 }
 
+Result<ClusterNodes> Servers::ViewFrom(Node& node) {
+  KF_ASSIGN(const net::Reply reply, node.Call({"CLUSTER", "NODES"}));
+  KF_ASSIGN(ClusterNodes view, ParseClusterNodes(reply.text, node.address().tcp));
+  if (!by_hostname_ && HasHostnames(view)) {
+    const auto slots = node.Call({"CLUSTER", "SLOTS"});
+    // Where it is forbidden, IP addresses must do.
+    if (!slots.status().Is(Code::kFailed) || !node.connected()) KF_TRY(slots);
+    by_hostname_ = slots.ok() && PrefersHostnames(*slots, view);
+  }
+  if (by_hostname_ == true) UseHostnames(view);
+  return view;
+}
+
 Status Servers::Refresh(bool thorough) {
   if (!topology_.cluster) return {};
   std::vector<Node*> candidates = masters_;
@@ -96,26 +113,26 @@ Status Servers::Refresh(bool thorough) {
     for (const config::Address& replica : shard.replicas) candidates.push_back(&NodeAt(replica));
   }
 
-  std::vector<ClusterNode> lines;
+  ClusterNodes lines;
   Status failure;
   for (size_t i = 0; i < candidates.size(); ++i) {
     if (!lines.empty() && (!thorough || i >= first_spare)) break;
-    const auto reply = candidates[i]->Call({"CLUSTER", "NODES"});
-    if (!reply.ok()) {
-      if (reply.status().Is(Code::kStopped)) return reply.status();
-      failure = reply.status();
+    auto view = ViewFrom(*candidates[i]);
+    if (!view.ok()) {
+      if (view.status().Is(Code::kStopped)) return view.status();
+      failure = view.status();
       continue;
     }
-    KF_ASSIGN(auto view, ParseClusterNodes(reply->text, candidates[i]->address().tcp));
     // One whole view is enough; of the others only what each node says of itself is kept.
-    if (!lines.empty()) std::erase_if(view, [](const ClusterNode& line) { return !line.myself; });
-    lines.insert(lines.end(), view.begin(), view.end());
+    if (!lines.empty()) std::erase_if(*view, [](const ClusterNode& line) { return !line.myself; });
+    lines.insert(lines.end(), view->begin(), view->end());
   }
   if (!failure.ok() && lines.empty()) return failure;
   Topology topology = JoinViews(lines, seed_);
   if (topology.shards.empty()) {
     return Error(Code::kRetry, "{}: the cluster has no slots assigned", name());
   }
+  cluster_nodes_ = std::move(lines);
   Adopt(std::move(topology));
   return {};
 }

@@ -80,6 +80,7 @@ class Servers {
 
   Status Discover(Reach reach);
   Node& NodeAt(const config::Address& address);
+  Result<ClusterNodes> ViewFrom(Node& node);
   void Adopt(Topology topology);
   Status ReadReply(Requests& requests, Requests::Item& item);
   bool Triage(Requests& requests);
@@ -92,6 +93,8 @@ class Servers {
   resp::Version version_;
   bool cluster_ = false;
   Topology topology_;
+  ClusterNodes cluster_nodes_;       // What it was made from.
+  std::optional<bool> by_hostname_;  // Asked once, when a node first announces one.
   std::map<std::string, std::unique_ptr<Node>> nodes_;
   std::vector<Node*> masters_;
   std::vector<Node*> owners_;  // By slot; one entry where requests are not routed.

@@ -11,6 +11,7 @@ from harness import (
     key_slot,
     outlast_short_ttls,
     read_value,
+    wait_until,
 )
 
 MIB = 2**20
@@ -149,6 +150,29 @@ def test_a_half_moved_slot(lab, source, cluster):
     cluster.finish_move(slot, owner, to)
     assert_in_sync(sidecar, source, cluster)
     assert read_value(cluster, "{t}stayed") == [b"2", b"1", b"0", b"1"]
+
+
+@pytest.mark.parametrize("endpoints", ["hostname", "unknown-endpoint", "missing-hostname"])
+def test_redirections_that_name_no_ip_address(lab, source, endpoints):
+    lab.needs("target", 7, 0)
+    named = {"cluster_announce_hostname": "localhost"} if endpoints == "hostname" else {}
+    preferred = endpoints.removeprefix("missing-")
+    cluster = lab.cluster("target", shards=2, cluster_preferred_endpoint_type=preferred, **named)
+    source.write("RPUSH {t}moved 0", "RPUSH {t}stayed 0")
+    sidecar = lab.synced(source, cluster)
+    slot = key_slot("{t}")
+    to = next(node for node in cluster.masters() if node is not cluster.slot_owner(slot))
+    owner = cluster.begin_move(slot, to)
+    cluster.move_keys(owner, to, ["{t}moved"])
+    to.call("CONFIG", "RESETSTAT")
+    for n in range(1, 5):
+        source.write(f"RPUSH {{t}}moved {n}", f"RPUSH {{t}}stayed {n}")
+        count(source)
+        wait_until(lambda: cluster.call("LLEN", "{t}moved") == n + 1, "the redirected write")
+    cluster.finish_move(slot, owner, to)
+    count(source)
+    assert_in_sync(sidecar, source, cluster)
+    assert "cmdstat_client|kill" not in to.info("commandstats"), "it cut its own connection"
 
 
 def test_slots_move_and_a_shard_joins_under_writes(lab, source, cluster, load):

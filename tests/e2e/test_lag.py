@@ -12,6 +12,7 @@ import pytest
 from harness import KEYFERRY, Load, encode, wait_until
 from harness.ports import HOST
 from harness.relay import Listener, hang_up, in_background
+from harness.sentinel import Sentinel
 from tools import Tool
 
 
@@ -211,6 +212,15 @@ def test_finds_masters_through_a_cluster_a_sentinel_or_a_replica(lab):
         ports = sorted(int(each["address"].split(":")[1]) for each in found)
         assert ports == sorted(each.port for each in masters)
         assert [len(each["replicas"]) for each in found] == [1] * len(masters)
+
+
+def test_a_sentinel_need_not_share_the_password(lab):
+    master = lab.source(requirepass="secret")
+    lines = [f"monitor main {HOST} {master.port} 1", "auth-pass main secret"]
+    sentinel = lab.own(Sentinel(master.binary, lab.path("sentinel"), {"sentinel": lines}))
+    sentinel.start()
+    report = lab.run("lag", f"redis://:secret@{sentinel.host_port}", "--json").expect(0).json
+    assert [each["address"] for each in report["masters"]] == [master.host_port]
 
 
 def test_a_detached_replica_is_reported_under_its_master(lab):

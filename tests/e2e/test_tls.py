@@ -15,7 +15,7 @@ from harness.server import Server
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
-    """NAME.crt and NAME.key: a CA, two certificates that it signed, and a stranger's.
+    """NAME.crt and NAME.key: a CA, three certificates that it signed, and a stranger's.
 
     The twin is another CA of the same name, told from the first only by its signatures.
     """
@@ -26,6 +26,7 @@ def keys(tmp_path_factory):
         "twin": ["-subj", "/CN=ca", "-addext", "subjectKeyIdentifier=none"],
         "stranger": [],
         "server": [*signed, "-addext", f"subjectAltName=DNS:redis.test,IP:{HOST}"],
+        "named": [*signed, "-addext", "subjectAltName=DNS:localhost"],
         "client": signed,
     }.items():
         command = ["openssl", "req", "-x509", "-nodes", "-subj", f"/CN={name}", "-newkey", "ec"]
@@ -157,3 +158,19 @@ def test_the_end_of_a_connection_is_announced(lab, keys, source):
         ) as client:
             client.sendall(b"QUIT\r\n")
             assert [client.recv(99), client.recv(99)] == [b"+OK\r\n", b""]
+
+
+def test_a_cluster_whose_certificates_are_for_its_hostnames(lab, keys, target):
+    by_name = {
+        "cluster_announce_hostname": "localhost",
+        "cluster_preferred_endpoint_type": "hostname",
+    }
+    bus = {"cluster_enabled": "yes", "tls_cluster": "yes", "cluster_port": lab.port()}
+    node = tls_server(lab, keys, "named", **by_name, **bus)
+    node.call("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+    node.configure(cluster_announce_ip=HOST)
+    wait_until(lambda: b"cluster_state:ok" in node.call("CLUSTER", "INFO"), "the cluster")
+    node.write("SET k v")
+    sidecar = lab.synced(f"rediss://localhost:{node.tls_port}", target, *flags(keys, "source"))
+    sidecar.cut_over()
+    assert target.call("GET", "k") == b"v"

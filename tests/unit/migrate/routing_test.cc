@@ -70,6 +70,28 @@ TEST_CASE("a promoted replica's claim beats its old master's") {
   CHECK(FormatSlots(topology.moving) == "7");
 }
 
+TEST_CASE("a redirection leads to a known node by its usual address") {
+  auto nodes = ParseClusterNodes(
+      "a 10.0.0.1:7000@1,a.test myself,master - 0 0 1 connected 0-99\n"
+      "b 10.0.0.2:7000@1,b.test master - 0 0 2 connected 100-199\n"
+      "c fd00::3:7001@1,,shard-id=x master - 0 0 3 connected\n"
+      "d :0@0 master,noaddr - 0 0 4 disconnected\n",
+      {});
+  REQUIRE(nodes.ok());
+  const auto leads_to = [&](std::string_view error) {
+    return FindRedirected(error, {"from", 1}, *nodes).value_or(config::HostPort()).ToString();
+  };
+  CHECK(leads_to("MOVED 1 b.test:7000") == "10.0.0.2:7000");
+  CHECK(leads_to("ASK 1 fd00::3:7001") == "[fd00::3]:7001");
+  CHECK(leads_to("ASK 1 ?:7001") == "[fd00::3]:7001");
+  CHECK(leads_to("MOVED 1 :7001") == "[fd00::3]:7001");
+  CHECK(leads_to("MOVED 1 :7000") == "from:7000");
+  CHECK(leads_to("MOVED 1 new.test:7000") == "new.test:7000");
+  CHECK_FALSE(FindRedirected("MOVED 1", {}, *nodes));
+  UseHostnames(*nodes);
+  CHECK(leads_to("MOVED 1 10.0.0.2:7000") == "b.test:7000");
+}
+
 TEST_CASE("a line of CLUSTER NODES that makes no sense is an error") {
   for (const char* line : {"x", "id nowhere master - 0 0 1 connected",
                            "id h:1 master - 0 0 1 connected 99999", "id h:1 master - 0 0 1 up ["}) {
