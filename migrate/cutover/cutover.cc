@@ -1,6 +1,8 @@
 #include "migrate/cutover/cutover.h"
 
 #include "migrate/cutover/source_pause.h"
+#include "migrate/cutover/successors.h"
+#include "migrate/outcome/wording.h"
 #include "migrate/replay/session.h"
 #include "migrate/shards/barrier.h"
 #include "migrate/shards/census.h"
@@ -27,6 +29,7 @@ class Cutover {
     Say("checking that the target has caught up");
     KF_TRY(Prepare().In("not ready to cut over"));
     KF_ASSIGN(outcome_.paused, pause_->Possible());
+    if (outcome_.paused) KF_TRY(PrepareSuccessors());
     give_up_ = SteadyNow() + request_.options.timeout;
     if (!outcome_.paused) KF_TRY(AwaitQuiet());
 
@@ -38,6 +41,7 @@ class Cutover {
                    handed.message());
     }
     pause_->Keep();
+    if (successors_pause_) successors_pause_->Keep();
     loop_.Resume();
     const Status tidied = standstill.ForEach(kJobPatience, [](Session& session) {
       session.Finish();
@@ -83,6 +87,21 @@ class Cutover {
     return watches_.CatchUp(loop_, SteadyNow() + request_.options.timeout);
   }
 
+  Status PrepareSuccessors() {
+    Successors successors;
+    for (Shard* shard : shards_.active()) {
+      // A cluster's nodes watch each other over a bus of their own.
+      if (shard->placement.Get()) continue;
+      KF_ASSIGN(const config::Address master, MasterOf(loop_, *shard));
+      const bool watched = shared_.sources[shard->source].kind == config::Address::Kind::kSentinel;
+      KF_TRY(FindSuccessors(loop_, master, watched, successors));
+    }
+    for (std::string& warning : successors.warnings)
+      outcome_.warnings.push_back(std::move(warning));
+    if (!successors.pausable.empty()) successors_pause_.emplace(loop_, successors.pausable);
+    return {};
+  }
+
   [[nodiscard]] uint64_t Sum(uint64_t Progress::*count) const {
     uint64_t sum = 0;
     for (Shard* shard : shards_.active()) sum += shard->replayer->progress().*count;
@@ -90,7 +109,8 @@ class Cutover {
   }
 
   Status AwaitQuiet() {
-    Say("the source is older than Redis 6.2 and cannot pause writes: stop its writers now");
+    Say("the source is older than Redis 6.2 or lacks CLIENT PAUSE, and cannot pause writes: stop "
+        "its writers now");
     for (;;) {
       const uint64_t writes = Sum(&Progress::client_writes);
       KF_TRY(loop_.Sleep(kQuiet));
@@ -113,6 +133,11 @@ class Cutover {
       KF_TRY(pause_->Begin());
     }
     KF_TRY(ReachSource(loop_, shared_, shards_, Upstream::kMaster, give_up_));
+    // Only now: a paused replica applies nothing, and we may be following one.
+    if (successors_pause_) {
+      Say("pausing the source's replicas too, since Sentinel may promote one");
+      KF_TRY(successors_pause_->Begin());
+    }
     KF_TRY(watches_.CatchUp(loop_, give_up_));
     const uint64_t writes = Sum(&Progress::client_writes);
     KF_ASSIGN(const Census census, standstill.Count(shared_, *target_, Until(give_up_),
@@ -121,12 +146,12 @@ class Cutover {
     if (census.comparable &&
         census.missing() > Sum(&Progress::keys_repaired_by_deleting) - deleted_before) {
       return Error(Code::kFailed,
-                   "the target has {} keys fewer than the source; run `keyferry verify --repair`",
-                   census.missing());
+                   "the target has {} fewer than the source; run `keyferry verify --repair`",
+                   KeysInWords(census.missing()));
     }
     if (census.comparable && census.surplus() > 0) {
-      outcome_.warnings.push_back(
-          fmt::format("the target holds {} keys that the source does not", census.surplus()));
+      outcome_.warnings.push_back(fmt::format("the target holds {} that the source does not",
+                                              KeysInWords(census.surplus())));
     }
     if (request_.consent) KF_TRY(request_.consent());
 
@@ -143,6 +168,7 @@ class Cutover {
     }
     pause_ends_ = SteadyNow() + request_.options.pause;
     if (outcome_.paused) KF_TRY(pause_->Extend(request_.options.pause));
+    if (successors_pause_) KF_TRY(successors_pause_->Extend(request_.options.pause));
     return SetStage(shared_, Stage::kCutOver);
   }
 
@@ -178,6 +204,7 @@ class Cutover {
   const CutoverRequest& request_;
   std::unique_ptr<Servers> target_;
   std::optional<SourcePause> pause_;
+  std::optional<SourcePause> successors_pause_;
   SteadyTime give_up_;
   SteadyTime pause_ends_;
   CutoverOutcome outcome_;

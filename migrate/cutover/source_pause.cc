@@ -20,58 +20,65 @@ Nodes NodesAt(net::Loop& loop, const std::vector<config::Address>& addresses) {
   return nodes;
 }
 
-Status Pause(const Nodes& masters, Millis duration) {
-  for (const auto& master : masters) {
-    KF_TRY(master->Call({"CLIENT", "PAUSE", resp::Decimal(duration.count()), "WRITE"}));
+Status Pause(const Nodes& servers, Millis duration) {
+  for (const auto& server : servers) {
+    KF_TRY(server->Call({"CLIENT", "PAUSE", resp::Decimal(duration.count()), "WRITE"}));
   }
   return {};
 }
 
 }  // namespace
 
-SourcePause::SourcePause(net::Loop& loop, std::vector<config::Address> masters)
-    : addresses_(std::move(masters)), masters_(NodesAt(loop, addresses_)) {}
+SourcePause::SourcePause(net::Loop& loop, std::vector<config::Address> servers)
+    : addresses_(std::move(servers)), servers_(NodesAt(loop, addresses_)) {}
 
 SourcePause::~SourcePause() {
   renewer_.reset();
   if (!begun_) return;
   // On a loop of its own, since ours may have been stopped.
   net::Loop loop;
-  for (const auto& master : NodesAt(loop, addresses_)) {
-    if (const auto lifted = master->Call({"CLIENT", "UNPAUSE"}); !lifted.ok()) {
+  for (const auto& server : NodesAt(loop, addresses_)) {
+    if (const auto lifted = server->Call({"CLIENT", "UNPAUSE"}); !lifted.ok()) {
       log::Warn("{}; its pause ends by itself", lifted.status().message());
     }
   }
 }
 
 Result<bool> SourcePause::Possible() {
-  for (const auto& master : masters_) {
-    KF_ASSIGN(const resp::Info info, master->Info("server"));
+  for (const auto& server : servers_) {
+    KF_ASSIGN(const resp::Info info, server->Info("server"));
     if (info.version() < resp::Version{6, 2}) return false;
+    // A server that has the command refuses this timeout. Managed services may have taken it away.
+    const auto tried = server->Call({"CLIENT", "PAUSE", "none", "WRITE"});
+    if (!server->connected()) return tried.status();
+    if (tried.status().message().find("ERR unknown") != std::string::npos) return false;
   }
   return true;
 }
 
 Status SourcePause::Begin() {
   begun_ = true;
-  const SteadyTime began = SteadyNow();
-  KF_TRY(Pause(masters_, kLease));
-  renewer_ = std::make_unique<net::Worker>("pause", [this, began](net::Loop& loop) {
-    const Nodes masters = NodesAt(loop, addresses_);
-    for (SteadyTime renewed = began; loop.Sleep(kBetweenRenewals).ok();) {
+  renewed_ = SteadyNow();
+  KF_TRY(Pause(servers_, kLease));
+  renewer_ = std::make_unique<net::Worker>("pause", [this](net::Loop& loop) {
+    const Nodes servers = NodesAt(loop, addresses_);
+    while (loop.Sleep(kBetweenRenewals).ok()) {
       const SteadyTime asked = SteadyNow();
-      const Status paused = Pause(masters, kLease);
-      if (Since(renewed) >= kLease) lapse_.Set(Error(Code::kFailed, "the source's pause ran out"));
-      if (paused.ok()) renewed = asked;
+      const Status paused = Pause(servers, kLease);
+      lapsed_ |= Since(renewed_) >= kLease;
+      if (paused.ok()) renewed_ = asked;
     }
   });
   return {};
 }
 
 Status SourcePause::Extend(Millis duration) {
-  KF_TRY(Pause(masters_, duration));
+  KF_TRY(Pause(servers_, duration));
   renewer_.reset();
-  return lapse_.Get();
+  // The renewer has not noticed if the whole process stood still.
+  if (lapsed_ || Since(renewed_) >= kLease)
+    return Error(Code::kFailed, "the source's pause ran out");
+  return {};
 }
 
 }  // namespace keyferry::migrate

@@ -1,4 +1,4 @@
-// Pauses writes on the source's masters. The pause is short and is renewed, so that it lifts by
+// Pauses writes on servers of the source. The pause is short and is renewed, so that it lifts by
 // itself within seconds if this process dies.
 #pragma once
 
@@ -6,17 +6,16 @@
 #include <vector>
 
 #include "migrate/routing/node.h"
-#include "proxy/base/guarded.h"
 
 namespace keyferry::migrate {
 
 // Belongs to its loop's thread. Destroying it lifts the pause, unless it is kept.
 class SourcePause {
  public:
-  SourcePause(net::Loop& loop, std::vector<config::Address> masters);
+  SourcePause(net::Loop& loop, std::vector<config::Address> servers);
   ~SourcePause();
 
-  // Whether every master can pause writes alone, which came with 6.2.
+  // Whether every server can pause writes alone, which came with 6.2.
   Result<bool> Possible();
   Status Begin();
   // Fails if the pause may have lapsed. Otherwise it lasts for `duration` from now.
@@ -26,9 +25,11 @@ class SourcePause {
 
  private:
   std::vector<config::Address> addresses_;
-  std::vector<std::unique_ptr<Node>> masters_;
+  std::vector<std::unique_ptr<Node>> servers_;
   bool begun_ = false;
-  Guarded<Status> lapse_;
+  // The renewer's, while there is one.
+  SteadyTime renewed_;
+  bool lapsed_ = false;
   std::unique_ptr<net::Worker> renewer_;
 };
 

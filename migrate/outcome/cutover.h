@@ -17,7 +17,7 @@ struct ReleaseCounts {
 };
 
 struct CutoverOutcome {
-  bool paused = false;  // False for a source before 6.2, whose writers the operator stops.
+  bool paused = false;  // False where the source cannot be, and the operator stops its writers.
   Millis took{0};       // From the start of the pause until the target was ready for writes.
   Millis pause_left{0};
   uint64_t keys = 0;  // On the target, afterwards.

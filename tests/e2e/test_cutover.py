@@ -153,3 +153,34 @@ def test_a_crash_during_the_cutover_loses_nothing(lab, source, target):
     sidecar.cut_over()
     assert_same(source, target)
     assert source.full_syncs() == 1
+
+
+@pytest.mark.parametrize("given", ["group", "master"])
+def test_replicas_that_sentinel_could_promote_are_paused_too(lab, target, given):
+    """Sentinel takes a paused master for dead."""
+    lab.needs("source", 6, 2)
+    master = lab.source()
+    successor, bystander = lab.replica(master), lab.replica(master, replica_priority=0)
+    group = lab.watch([master, successor, bystander])
+    wait_until(lambda: master.call("PUBSUB", "NUMSUB", "__sentinel__:hello")[1], "Sentinel")
+    master.write("SET k v")
+    sidecar = lab.synced(group if given == "group" else master, target)
+    assert not sidecar.cut_over("--json").json["warnings"]
+    assert_same(master, target)
+    for replica in (successor, bystander):
+        replica.promote()
+    assert is_paused(successor) and not is_paused(bystander)
+
+
+def test_replicas_that_no_sentinel_watches_are_left_alone(lab, source, target):
+    replica = lab.replica(source)
+    lab.synced(source, target).cut_over()
+    replica.promote()
+    assert not is_paused(replica)
+
+
+def test_a_source_without_the_client_command(lab, target):
+    source = lab.source(rename_command='CLIENT ""')
+    source.write("SET k v")
+    assert not lab.synced(source, target).cut_over("--json").json["paused"]
+    assert_same(source, target)
