@@ -2,7 +2,7 @@
 #include "cli/control/json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
-#include "migrate/run/sidecar.h"
+#include "migrate/run/direct.h"
 
 namespace keyferry::cli {
 namespace {

@@ -2,7 +2,7 @@
 #include "cli/control/client.h"
 #include "cli/output/verify_output.h"
 #include "cli/sidecars/merge.h"
-#include "migrate/run/sidecar.h"
+#include "migrate/run/direct.h"
 
 namespace keyferry::cli {
 namespace {

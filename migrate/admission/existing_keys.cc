@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "migrate/outcome/wording.h"
 #include "migrate/routing/key_scan.h"
 #include "proxy/base/log.h"
 
@@ -42,13 +43,12 @@ Result<bool> SettleExistingKeys(const Shared& shared, Servers& target) {
   if (count == 0) return false;
   if (shared.options.existing == config::Existing::kReplace) return true;
   if (shared.options.existing == config::Existing::kRefuse) {
-    return Error(
-        Code::kFailed,
-        "{} is not empty (it holds {} keys); use --existing replace to overwrite those that "
-        "the source has too, or --existing flush to delete them all",
-        target.name(), count);
+    return Error(Code::kFailed,
+                 "{} is not empty (it holds {}); use --existing replace to overwrite those that "
+                 "the source has too, or --existing flush to delete them all",
+                 target.name(), KeysInWords(count));
   }
-  log::Info("deleting the {} keys of {}", count, target.name());
+  log::Info("deleting the {} of {}", KeysInWords(count), target.name());
   if (!shared.selection.shares_target()) {
     KF_TRY(target.CallEverywhere(std::array<std::string_view, 2>{"FLUSHALL", "ASYNC"}));
     return false;

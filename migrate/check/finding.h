@@ -4,6 +4,8 @@
 #include <string>
 #include <vector>
 
+#include "proxy/base/status.h"
+
 namespace keyferry::migrate::check {
 
 enum class Severity {
@@ -21,5 +23,8 @@ struct Finding {
 };
 
 using Findings = std::vector<Finding>;
+
+// A problem from one of the migration's own refusals, which may end with its cure after "; ".
+Finding ProblemFrom(std::string topic, const Status& refusal, std::string_view usual_cure);
 
 }  // namespace keyferry::migrate::check

@@ -23,6 +23,7 @@ constexpr Need kOfBoth[] = {
 
 constexpr Need kOfClusters[] = {
     {"CLUSTER NODES", "+cluster|nodes", kAlways},
+    {"CLUSTER SLOTS", "+cluster|slots", kOptional, {7, 0}},
     {"ASKING", "+asking"},
     {"READONLY", "+readonly", kOptional},
 };
@@ -39,7 +40,6 @@ constexpr Need kReads[] = {
     {"PEXPIRETIME K", "+pexpiretime", kSometimes, {7, 0}},
     {"MEMORY USAGE K", "+memory|usage", kOptional, {4, 0}},
     {"STRLEN K", "+strlen"},
-    {"MGET K", "+mget", kOptional},
     {"GETRANGE K 0 0", "+getrange"},
     {"LLEN K", "+llen"},
     {"LRANGE K 0 0", "+lrange"},
@@ -59,13 +59,25 @@ constexpr Need kReads[] = {
     {"XINFO GROUPS K", "+xinfo", kSometimes, {5, 0}},
 };
 
-// proxy/link and migrate/cutover.
-constexpr Need kOfSources[] = {
-    {"PSYNC ? none", "+psync", kAlways, {2, 8}},
+// proxy/link.
+constexpr Need kOfReplication[] = {
+    {"PSYNC ? none", "+psync", kWherePresent, {2, 8}},
     {"SYNC", "+sync", kOptional},
     {"REPLCONF", "+replconf", kAlways, {2, 8}},
     // A marker in the stream, where only SYNC is allowed.
     {"PUBLISH C m", "+publish", kOptional},
+};
+
+// proxy/link/scan.
+constexpr Need kOfScanning[] = {
+    {"PSUBSCRIBE C", "+psubscribe", kAlways},
+    {"SCAN 0", "+scan", kAlways},
+    {"DUMP K", "+dump", kAlways},
+    {"FUNCTION LIST", "+function|list", kWherePresent, {7, 0}},
+};
+
+constexpr Need kOfCutover[] = {
+    {"PUBSUB NUMSUB", "+pubsub|numsub", kOptional, {6, 2}},
     {"CLIENT PAUSE 0 WRITE", "+client|pause", kSometimes, {6, 2}},
     {"CLIENT UNPAUSE", "+client|unpause", kSometimes, {6, 2}},
 };
@@ -110,7 +122,7 @@ constexpr Need kOfTargets[] = {
 
 }  // namespace
 
-std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster) {
+std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster, config::Mode mode) {
   std::vector<Need> needs;
   const auto add = [&](std::span<const Need> list, std::string_view grant = {}) {
     for (Need need : list) {
@@ -121,7 +133,12 @@ std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster) {
   add(kOfBoth);
   if (cluster) add(kOfClusters);
   add(kReads, side == Side::kTarget ? "+@read" : "");
-  add(side == Side::kTarget ? std::span<const Need>(kOfTargets) : kOfSources);
+  if (side == Side::kTarget) {
+    add(kOfTargets);
+  } else {
+    add(mode == config::Mode::kScan ? std::span<const Need>(kOfScanning) : kOfReplication);
+    add(kOfCutover);
+  }
   return needs;
 }
 

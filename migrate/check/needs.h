@@ -4,6 +4,7 @@
 #include <string_view>
 #include <vector>
 
+#include "config/options.h"
 #include "proxy/resp/info.h"
 
 namespace keyferry::migrate::check {
@@ -11,10 +12,12 @@ namespace keyferry::migrate::check {
 enum class Side { kSource, kTarget };
 
 struct Need {
+  // The gravest to lack comes first.
   enum class When {
     kAlways,
-    kSometimes,  // With some data, or for one job or safeguard.
-    kOptional,   // Its refusal is worked around.
+    kWherePresent,  // Always, unless the server lacks the command.
+    kSometimes,     // With some data, or for one job or safeguard.
+    kOptional,      // Its refusal is worked around.
   };
 
   // A call with the right number of arguments, where K stands for a key and C for a channel.
@@ -24,6 +27,6 @@ struct Need {
   resp::Version since;
 };
 
-std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster);
+std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster, config::Mode mode);
 
 }  // namespace keyferry::migrate::check

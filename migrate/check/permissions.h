@@ -1,5 +1,4 @@
-// Finds out which of our commands a server would refuse, without running them: a server checks a
-// command as it queues it in a transaction, and ours is never executed.
+// Which of our commands a server would refuse, and how to have it allow them.
 #pragma once
 
 #include "config/options.h"

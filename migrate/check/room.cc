@@ -105,13 +105,17 @@ void JudgeMemory(const Facts& facts, Findings& findings) {
   const auto total = static_cast<double>(DataBytes(facts.sources));
   // How much a filter leaves out, or how many keys are replaced, is not known.
   const config::Options& options = facts.options;
-  const bool at_most = Selection(options.selection).filters_keys() ||
-                       !options.selection.exclude_dbs.empty() ||
+  config::SelectionOptions filters = options.selection;
+  filters.key_prefix.clear();
+  const bool at_most = Selection(filters).filters_keys() || !filters.exclude_dbs.empty() ||
                        options.existing == config::Existing::kReplace;
+  // On a shared target, a flush spares the keys of others.
+  const bool empties =
+      options.existing == config::Existing::kFlush && !Selection(options.selection).shares_target();
   for (const Master& target : facts.targets) {
     const uint64_t maxmemory = Figure(target, "maxmemory");
     const uint64_t limit = maxmemory > 0 ? maxmemory : Figure(target, "total_system_memory");
-    const uint64_t freed = options.existing == config::Existing::kFlush ? target.data_bytes() : 0;
+    const uint64_t freed = empties ? target.data_bytes() : 0;
     const uint64_t used = Figure(target, "used_memory") - freed;
     const auto need = static_cast<uint64_t>(total * target.share);
     if (limit == 0 || used + need <= limit) continue;

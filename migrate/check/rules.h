@@ -20,6 +20,9 @@ void JudgeModules(const Facts& facts, Findings& findings);
 void JudgeEviction(const Facts& facts, Findings& findings);
 void JudgeClocks(const Facts& facts, Findings& findings);
 
+// scanning.cc
+void JudgeScanning(const Facts& facts, Findings& findings);
+
 // room.cc: whether each place that the data passes is large enough.
 void JudgeMemory(const Facts& facts, Findings& findings);
 void JudgeDisk(const Facts& facts, Findings& findings);

@@ -28,10 +28,13 @@ Result<Master> SurveyOne(Node& node) {
   const bool too_old = !info.text.empty() && master.info.version() < resp::Version{4, 0};
   if (modules.type == net::Reply::Type::kArray || too_old) {
     std::set<std::string>& names = master.modules.emplace();
-    for (const net::Reply& module : modules.elements) names.insert(Printable(module[1].text));
+    for (const net::Reply& module : modules.elements)
+      names.insert(Printable(FieldOf(module, "name")));
   }
   KF_ASSIGN(const net::Reply limits, Ask(node, {"CONFIG", "GET", "client-output-buffer-limit"}));
   if (!limits[1].text.empty()) master.output_buffer_limits = limits[1].text;
+  KF_ASSIGN(const net::Reply events, Ask(node, {"CONFIG", "GET", "notify-keyspace-events"}));
+  if (!events.elements.empty()) master.keyspace_events = events[1].text;
   return master;
 }
 

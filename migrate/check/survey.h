@@ -19,6 +19,7 @@ struct Master {
   std::optional<std::set<std::string>> modules;
   std::optional<Millis> skew;  // Its clock less ours.
   std::optional<std::string> output_buffer_limits;
+  std::optional<std::string> keyspace_events;
   std::optional<uint64_t> written_per_second;  // Bytes.
 
   // The memory that its keys take.

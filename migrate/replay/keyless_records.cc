@@ -3,6 +3,15 @@
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate {
+namespace {
+
+// From the code's first line: "#!lua name=NAME".
+std::string_view LibraryName(std::string_view code) {
+  const std::string_view header = code.substr(0, code.find('\n'));
+  return header.substr(header.rfind('=') + 1);
+}
+
+}  // namespace
 
 KeylessRecord TranslateRecord(const rdb::Record& record, const Abilities& target,
                               Scripts& scripts) {
@@ -18,9 +27,8 @@ KeylessRecord TranslateRecord(const rdb::Record& record, const Abilities& target
   }
   if (record.type != Type::kFunction) return {};
   if (target.version < resp::Version{7, 0} || target.proxy) {
-    return {.objection =
-                fmt::format("the function library {}, which {} cannot hold",
-                            Quote(record.text.substr(0, record.text.find('\n'))), target.product)};
+    return {.objection = fmt::format("the function library {}, which {} cannot hold",
+                                     Quote(LibraryName(record.text)), target.product)};
   }
   return {.command = {"FUNCTION", "LOAD", "REPLACE", record.text}};
 }

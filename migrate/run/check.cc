@@ -9,6 +9,7 @@
 #include "migrate/check/permissions.h"
 #include "migrate/check/rules.h"
 #include "migrate/files/load.h"
+#include "migrate/outcome/wording.h"
 #include "proxy/base/text.h"
 #include "proxy/net/sentinel.h"
 
@@ -24,6 +25,7 @@ bool IsAboutLogin(const Status& error) {
 }
 
 std::string Describe(const config::Address& address, const Servers& servers) {
+  if (servers.proxy()) return address.ToString() + " (a proxy)";
   if (servers.version() == resp::Version()) return address.ToString();
   const std::string shards =
       servers.cluster() ? fmt::format(", a cluster of {}", servers.masters().size()) : "";
@@ -56,13 +58,9 @@ class Checker {
     outcome_.findings.push_back({severity, std::move(topic), Printable(message), std::move(cure)});
   }
 
-  // The migration's own refusals end with their cure, after a semicolon.
   void AddRefusal(std::string topic, const Status& refusal, std::string_view usual_cure) {
-    if (refusal.ok()) return;
-    const std::string_view text = refusal.message();
-    const size_t split = text.rfind("; ");
-    Add(Severity::kProblem, std::move(topic), text.substr(0, split),
-        Printable(split == std::string_view::npos ? usual_cure : text.substr(split + 2)));
+    if (!refusal.ok())
+      outcome_.findings.push_back(ProblemFrom(std::move(topic), refusal, usual_cure));
   }
 
   void GiveUpOn(const Status& error, std::string_view role) {
@@ -71,6 +69,8 @@ class Checker {
     if (IsAboutLogin(error)) {
       Add(Severity::kProblem, "login", error.message(),
           fmt::format("give {}'s user and password, as in redis://USER:PASSWORD@HOST:PORT", role));
+    } else if (error.Is(Code::kUsage)) {
+      AddRefusal("reachability", error, "correct the address");
     } else {
       Add(Severity::kProblem, "reachability", error.message(),
           fmt::format("make sure that {} is up and ready at that address, that no firewall is in "
@@ -100,7 +100,9 @@ class Checker {
 
   Status TryEachMaster(Side side, const std::string& role, const config::Address& address) {
     KF_TRY(CheckReachable(loop_, role, address));
-    const auto servers = Servers::Connect(loop_, {address}, {.role = role});
+    const auto servers = side == Side::kTarget ? shared_.ConnectTarget(loop_)
+                                               : Servers::Connect(loop_, {address}, {.role = role});
+    if (servers.status().Is(Code::kUsage)) return servers.status();
     if (!servers.ok()) {
       // A permission may be what is missing.
       KF_ASSIGN(const config::Address located, net::Locate(loop_, address));
@@ -132,7 +134,7 @@ class Checker {
     KF_ASSIGN(const uint64_t count, CountExistingKeys(shared_, target));
     if (count == 0) return {};
     Add(Severity::kNote, "existing-data",
-        fmt::format("{} holds {} keys, {}", target.name(), count,
+        fmt::format("{} holds {}, {}", target.name(), KeysInWords(count),
                     existing == config::Existing::kFlush
                         ? "which will all be deleted"
                         : "of which those that the source has too will be overwritten"),
@@ -144,6 +146,13 @@ class Checker {
     outcome_.target = Describe(*shared_.options.target, target);
     KF_TRY(Tolerate("reachability", CheckLoaded(target), "let the target be asked for INFO"));
     KF_TRY(Survey(target, facts_.targets));
+    if (target.proxy()) {
+      Add(Severity::kNote, "proxy",
+          target.name() +
+              " is a proxy, so the servers behind it are not checked, and it takes no "
+              "functions or deadlines on hash fields",
+          "run check with each of those servers as TARGET");
+    }
     JudgeTargetState(facts_, outcome_.findings);
     JudgeEviction(facts_, outcome_.findings);
     return Tolerate("existing-data", CheckExisting(target), "let the target be asked for INFO");
@@ -163,6 +172,8 @@ class Checker {
     outcome_.source.clear();
     for (size_t i = 0; i < sides.source_count(); ++i) {
       outcome_.source += (i > 0 ? ", " : "") + Describe(shared_.sources[i], sides.source(i));
+      AddRefusal("versions", CheckReadable(shared_.options, sides.source(i)),
+                 "leave out --from-replicas");
       KF_TRY(Survey(sides.source(i), facts_.sources));
     }
     // Before our other questions, which would count as what clients send.
@@ -178,7 +189,8 @@ class Checker {
       KF_TRY(Tolerate("databases", CheckFit(sides, *abilities), "choose with --db-map"));
     }
     if (!resumes_) JudgeMemory(facts_, outcome_.findings);
-    for (const auto judge : {JudgeVersions, JudgeModules, JudgeBuffers, JudgeClocks, JudgeDisk}) {
+    for (const auto judge :
+         {JudgeVersions, JudgeModules, JudgeScanning, JudgeBuffers, JudgeClocks, JudgeDisk}) {
       judge(facts_, outcome_.findings);
     }
     return {};

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "migrate/outcome/wording.h"
+
 namespace keyferry::migrate {
 namespace {
 
@@ -140,7 +142,7 @@ void Reporter::AddTargetFacts(Report& report) const {
   if (!target.eviction_warning.empty()) report.warnings.push_back(target.eviction_warning);
   if (audit.surplus > 0) {
     report.warnings.push_back(
-        fmt::format("the target holds {} keys that the source does not", audit.surplus));
+        fmt::format("the target holds {} that the source does not", KeysInWords(audit.surplus)));
   }
   for (const ShardReport& shard : report.shards) {
     if (auto warning = SkewWarning(shard.source_clock_skew, target.clock_skew); !warning.empty()) {

@@ -4,12 +4,9 @@
 
 #include "migrate/admission/admission.h"
 #include "migrate/cutover/cutover.h"
-#include "migrate/expiry/release.h"
 #include "migrate/files/load.h"
-#include "migrate/replay/bookmark.h"
 #include "migrate/run/reporter.h"
 #include "migrate/verify/verify.h"
-#include "proxy/base/log.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -181,25 +178,6 @@ std::vector<link::Feed*> Sidecar::feeds() const {
   if (!parts_->started) return feeds;
   for (Shard* shard : parts_->shards.all()) feeds.push_back(shard->feed.get());
   return feeds;
-}
-
-Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options,
-                                 const VerifyObserver& observer) {
-  Shared shared(io::RealFileSystem(), options);
-  return RunVerify(loop, shared, nullptr, options.verify, observer);
-}
-
-Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target) {
-  KF_ASSIGN(const auto servers, Servers::Connect(loop, {target}, {.role = "target"}));
-  if (!WritersOf(servers->AnyMaster()).empty()) {
-    log::Warn(
-        "a migration is still writing to {}, and can no longer keep keys from expiring early "
-        "there; `keyferry cutover` is the way to end one",
-        servers->name());
-  }
-  KF_ASSIGN(const ReleaseCounts counts, ReleaseByScan(*servers, Selection({})));
-  KF_TRY(RemoveAllBookkeeping(*servers));
-  return counts;
 }
 
 }  // namespace keyferry::migrate

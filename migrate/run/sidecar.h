@@ -44,9 +44,4 @@ class Sidecar {
   std::unique_ptr<Parts> parts_;
 };
 
-// The jobs that need no running migration.
-Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options,
-                                 const VerifyObserver& observer);
-Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target);
-
 }  // namespace keyferry::migrate

@@ -132,6 +132,63 @@ def test_only_what_is_missing_is_asked_for(lab, source, target):
     lab.migrate(to_source, to_target).wait_log("cure: ACL SETUSER ferry allkeys +@write")
 
 
+def test_what_scan_mode_needs(lab, target, load):
+    source = lab.source(rename_command=['PSYNC ""', 'SYNC ""'])
+    scan = ["--mode", "scan"]
+    assert "CONFIG SET notify-keyspace-events AE" in (
+        only(check(lab, source, target, *scan), "notifications")["cure"]
+    )
+    source.configure(notify_keyspace_events="AE")
+    replica = lab.source(slaveof=f"127.0.0.1 {source.port}", notify_keyspace_events="AE")
+    only(check(lab, replica, target, *scan), "role")
+    replica.kill()
+
+    address = new_user(source, "&__keyevent@*__:*", "+multi", "+config|get")
+    finding = only(check(lab, address, target, *scan), "permissions")
+    assert "+psubscribe" in finding["cure"] and "sync" not in finding["cure"]
+    cure(source, finding)
+    source.call("ACL", "SETUSER", "ferry", "resetchannels", "&__keyevent@*__:*")
+    check(lab, address, target, *scan, code=0)
+    source.call("ACL", "LOG", "RESET")
+    writes = load(source).fill()
+    migration = lab.synced(address, target, *scan)
+    writes.run(200)
+    assert_in_sync(migration, source, target)
+    migration.cut_over()
+    assert not refusals(source)
+
+
+def test_a_prefix_needs_only_its_own_keys(lab, source, target):
+    source.write("SET a 1")
+    target.write("SET theirs 1")
+    address = new_user(target, "~eu:*", "~__keyferry__*", "allchannels", "+@all")
+    check(lab, source, address, "--key-prefix", "eu:", code=0)
+    only(check(lab, source, address, "--key-prefix", "us:"), "permissions")
+    lab.synced(source, address, "--key-prefix", "eu:").cut_over()
+    assert target.keys() == [b"eu:a", b"theirs"]
+    only(check(lab, source, address, "--key-prefix", "eu:"), "existing-data")
+
+
+def test_a_filter_makes_the_size_an_upper_bound_and_a_prefix_does_not(lab, source):
+    target = lab.target(maxmemory="4mb")
+    source.populate(20_000, size=1000)
+    for flags, severity in ((["--exclude-type", "string"], "warning"), (["--key-prefix", "p"], "problem")):
+        assert only(check(lab, source, target, *flags), "memory")["severity"] == severity
+
+
+def test_a_target_that_refuses_writes(lab, source):
+    target = lab.target(min_slaves_to_write=1)
+    assert "NOREPLICAS" in only(check(lab, source, target), "writes")["message"]
+
+
+def test_a_sentinel_is_not_taken_for_a_server(lab, target):
+    sentinel = lab.sentinel_group("source", replicas=0).sentinels[0]
+    for sides in ((sentinel, target), (target, sentinel)):
+        assert "redis+sentinel://" in only(check(lab, *sides, code=3), "reachability")["cure"]
+        refusal = lab.run("migrate", *sides, "--dir", lab.path("data")).expect(2)
+        assert "is a Sentinel" in refusal.err
+
+
 def test_servers_without_config_or_debug(lab):
     hidden = {"rename_command": ['CONFIG ""', 'DEBUG ""']}
     source, target = lab.source(**hidden), lab.target(**hidden)

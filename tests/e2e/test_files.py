@@ -205,6 +205,24 @@ def test_filters_and_the_map_of_databases(lab, target):
     assert count_of(skipping, "skipped") == skipping.json["shards"][0]["skipped"] == 1
 
 
+def test_a_prefix_goes_only_where_keys_are_known_to_be(lab, target):
+    lines = ["MSET a 1 b 2", "RENAME a c", "MOVE b 1", "EVAL return 1 c"]
+    load_file(lab, write_aof(lab, *lines), target, "--key-prefix", "eu:").expect(0)
+    assert (target.keys(), target.keys(1)) == ([b"eu:c"], [b"eu:b"])
+    # As for a module's command, only the target knows where this one's keys are.
+    target.needs(7, 0)
+    path = write_aof(lab, "RPUSH l a", "LMPOP 1 l LEFT")
+    assert "--key-prefix" in load_file(lab, path, target, "--key-prefix", "us:").expect(3).err
+
+
+def test_scripts_that_may_set_a_ttl_are_counted(lab, target):
+    setter = "redis.call('set', KEYS[1], ARGV[1], ARGV[2], ARGV[3])"
+    calls = [["EVAL", setter, 1, "a", "v", "EX", 1000], ["EVAL", "return 1", 1, "b"]]
+    path = write_file(lab, b"".join(encode(*call) for call in calls))
+    assert count_of(load_file(lab, path, target).expect(0), "script") == 1
+    assert target.call("TTL", "a") > 0
+
+
 def test_databases_merge_unless_they_share_a_name(lab, target):
     lines = ["SET a 0", "SELECT 1", "SET old 1", "FLUSHDB", "SET b 1"]
     clash = load_file(lab, write_aof(lab, *lines, "SET a 1"), target, "--db-map", "1:0").expect(3)

@@ -49,6 +49,16 @@ def test_a_prefix_goes_before_every_key(lab, source, load, kind):
     lab.run("verify", source, target, "--key-prefix", "eu:").expect(0)
 
 
+def test_a_prefixed_source_does_not_flush_the_functions_of_others(lab, source, target):
+    source.needs(7, 0)
+    target.needs(7, 0)
+    target.call("FUNCTION", "LOAD", "#!lua name=theirs\nredis.register_function('f', function() end)")
+    sidecar = lab.synced(source, target, "--key-prefix", "eu:")
+    source.write("FUNCTION FLUSH")
+    sidecar.wait_refusal("flushed its functions")
+    assert b"theirs" in target.libraries()
+
+
 @pytest.mark.parametrize("phase", ["snapshot", "stream"])
 @pytest.mark.parametrize("flag, rate", [("commands", 100), ("bytes", 10000)])
 def test_a_rate_limit_holds_until_it_is_lifted(lab, source, target, phase, flag, rate):

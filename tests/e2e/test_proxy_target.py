@@ -87,3 +87,24 @@ def test_a_server_behind_the_proxy_is_waited_for(lab, source, pool):
 def test_what_a_proxy_cannot_promise_must_be_accepted(lab, source, pool):
     refusal = lab.run("migrate", source, pool[0], *FLAGS[:2], "--dir", lab.path("data")).expect(2)
     assert "--existing replace" in refusal.err
+
+
+def test_check_asks_a_proxy_only_what_it_takes(lab, source, pool):
+    source.write("SET a 1")
+    report = lab.run("check", source, pool[0], *FLAGS, "--json").expect(0).json
+    assert "proxy" in [each["topic"] for each in report["findings"]]
+    source.write("SET a 1", db=1)
+    assert "--db-map 1:0" in lab.run("check", source, pool[0], *FLAGS).expect(1).out
+
+
+def test_a_file_through_a_proxy(lab, source, pool):
+    source.needs(7, 0)
+    address, servers = pool
+    source.pipeline(["SETEX", f"k{n}", 1000, n] for n in range(20))
+    source.call("FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('f', function() end)")
+    source.call("SAVE")
+    load = ["migrate", source.dir / "dump.rdb", address, "--dir", lab.path("data")]
+    assert "--existing replace" in lab.run(*load, *FLAGS[:2]).expect(2).err
+    assert 'library "lib"' in lab.run(*load, *FLAGS).expect(3).err
+    lab.run(*load, *FLAGS, "--skip-unsupported").expect(0)
+    assert_spread(source, servers)
