@@ -42,12 +42,7 @@ Status AdmitOnce(net::Loop& loop, Shared& shared, Shards& shards, Watches& watch
     KF_TRY(shards.OpenNew());
     KF_TRY(FinishCutover(loop, shared, shards));
   }
-  if (record.stage == Stage::kCutOver || record.stage == Stage::kDone) {
-    return Error(Code::kFailed,
-                 "the migration in {} has been cut over, and replaying again would overwrite the "
-                 "target's new writes; use another --dir for a new migration",
-                 shared.folder.dir());
-  }
+  KF_TRY(CheckNotCutOver(shared));
   const bool fresh = record.stage == Stage::kNew;
   if (!record.shards.empty()) {
     KF_TRY(shards.OpenNew());

@@ -93,6 +93,15 @@ Status CheckSameJob(const Shared& shared) {
   return CheckSameRoutes(shared, record);
 }
 
+Status CheckNotCutOver(const Shared& shared) {
+  const Stage stage = shared.folder.Get(&FolderRecord::stage);
+  if (stage != Stage::kCutOver && stage != Stage::kDone) return {};
+  return Error(Code::kFailed,
+               "the migration in {} has been cut over, and replaying again would overwrite the "
+               "target's new writes; use another --dir for a new migration",
+               shared.folder.dir());
+}
+
 Status CheckSameSources(net::Loop& loop, Shared& shared, const Shards& shards) {
   const FolderRecord record = shared.folder.record();
   for (size_t i = 0; i < shared.sources.size(); ++i) {

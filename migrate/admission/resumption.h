@@ -8,6 +8,7 @@ namespace keyferry::migrate {
 
 // The settings that cannot change once keys have been written.
 Status CheckSameJob(const Shared& shared);
+Status CheckNotCutOver(const Shared& shared);
 Status CheckSameSources(net::Loop& loop, Shared& shared, const Shards& shards);
 Status CheckSameTarget(net::Loop& loop, Shared& shared);
 

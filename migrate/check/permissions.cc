@@ -145,6 +145,12 @@ Status CheckPermissions(net::Loop& loop, Side side, const config::Address& addre
   // A proxy has no users, and hangs up on a transaction.
   if (side == Side::kTarget && !options.target_proxy.empty()) return {};
   KF_ASSIGN(const Trial trial, TryNeeds(loop, side, address, options));
+  if (trial.paused) {
+    findings.push_back({side == Side::kTarget ? Severity::kProblem : Severity::kWarning, "writes",
+                        trial.name + " holds writes back, so its permissions are not checked",
+                        "CLIENT UNPAUSE"});
+    return {};
+  }
   ReportRefused(trial, findings);
   ReportAbsent(trial, findings);
   ReportSync(trial, findings);

@@ -117,7 +117,11 @@ Status ProbeAll(net::Client& client, const Names& names, Trial& trial) {
     }
   }
   for (Probe* probe : queued) {
-    KF_ASSIGN(const net::Reply reply, client.Read());
+    Result<net::Reply> read = client.Read();
+    // CLIENT PAUSE WRITE holds a write back even from being queued.
+    trial.paused = read.status().Is(Code::kTimeout);
+    if (trial.paused) return {};
+    KF_ASSIGN(const net::Reply reply, std::move(read));
     probe->verdict = Judge(reply);
     if (reply.is_error()) probe->error = reply.text;
   }

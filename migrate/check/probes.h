@@ -35,6 +35,7 @@ struct Trial {
   resp::Version version;
   bool cluster = false;
   std::vector<Probe> probes;
+  bool paused = false;  // It held back a write, and so the later probes are untried.
 };
 
 Result<Trial> TryNeeds(net::Loop& loop, Side side, const config::Address& address,

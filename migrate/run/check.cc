@@ -82,6 +82,7 @@ class Checker {
   void ReadFolder() {
     const Status loaded = shared_.folder.Load();
     AddRefusal("folder", loaded.ok() ? CheckSameJob(shared_) : loaded, "use another --dir");
+    AddRefusal("folder", CheckNotCutOver(shared_), "use another --dir");
     resumes_ = shared_.folder.Get([&](const FolderRecord& record) {
       return record.stage == Stage::kRunning && record.target.address == outcome_.target;
     });

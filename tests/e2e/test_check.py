@@ -164,9 +164,14 @@ def test_a_prefix_needs_only_its_own_keys(lab, source, target):
     address = new_user(target, "~eu:*", "~__keyferry__*", "allchannels", "+@all")
     check(lab, source, address, "--key-prefix", "eu:", code=0)
     only(check(lab, source, address, "--key-prefix", "us:"), "permissions")
-    lab.synced(source, address, "--key-prefix", "eu:").cut_over()
+    migration = lab.synced(source, address, "--key-prefix", "eu:")
+    migration.cut_over()
+    if source.version >= (6, 2):
+        source.write("CLIENT UNPAUSE")
     assert target.keys() == [b"eu:a", b"theirs"]
     only(check(lab, source, address, "--key-prefix", "eu:"), "existing-data")
+    again = ["--key-prefix", "eu:", "--existing", "flush", "--dir", migration.dir]
+    assert "cut over" in only(check(lab, source, address, *again), "folder")["message"]
 
 
 def test_a_filter_makes_the_size_an_upper_bound_and_a_prefix_does_not(lab, source):
@@ -179,6 +184,13 @@ def test_a_filter_makes_the_size_an_upper_bound_and_a_prefix_does_not(lab, sourc
 def test_a_target_that_refuses_writes(lab, source):
     target = lab.target(min_slaves_to_write=1)
     assert "NOREPLICAS" in only(check(lab, source, target), "writes")["message"]
+
+
+def test_a_paused_target(lab, source, target):
+    target.needs(6, 2)
+    target.write("CLIENT PAUSE 600000 WRITE")
+    cure(target, only(check(lab, source, target), "writes"))
+    check(lab, source, target, code=0)
 
 
 def test_a_sentinel_is_not_taken_for_a_server(lab, target):
