@@ -243,7 +243,10 @@ Status Writer::FindRoom(Use use, size_t bytes) {
   unprobed_bytes_ += bytes;
   std::unique_lock lock(catalog_.mutex);
   const Status room = CheckRoom(catalog_, use, bytes);
-  const uint64_t headroom = unprobed_bytes_ < kBytesBetweenProbes ? 0 : Headroom(catalog_);
+  // A transaction may use the headroom: until it ends, its file cannot be closed and dropped.
+  const bool in_transaction = use == Use::kStream && written_.position != committed_.position;
+  const bool probe = unprobed_bytes_ >= kBytesBetweenProbes && !in_transaction;
+  const uint64_t headroom = probe ? Headroom(catalog_) : 0;
   lock.unlock();
   if (!room.ok() || headroom == 0) return Starve(room, false);
   const auto free = catalog_.files.FreeBytes(catalog_.layout.dir());

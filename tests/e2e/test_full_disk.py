@@ -26,6 +26,13 @@ def test_backlog_that_fills_the_disk_drains_by_itself(lab, source, target, disk)
     assert source.full_syncs() == 1
 
 
+def test_space_that_runs_short_inside_a_transaction(lab, source, target, disk):
+    sidecar = lab.synced(source, target, dir=disk.path / "data")
+    for n in range(8):
+        source.transaction(["INCR", "n"], *[["SET", "large", str(n) * 100_000]] * 15)
+    assert_in_sync(sidecar, source, target)
+
+
 @pytest.mark.parametrize("expiry", [["EX", 1000], []], ids=["deadlines", "names"])
 def test_stale_entries_of_the_journal_make_way_for_the_stream(lab, source, target, expiry):
     sidecar = lab.synced(source, target, "--max-disk", "2mb")
