@@ -4,7 +4,13 @@ import os
 import re
 from pathlib import Path
 
-VARIABLES = ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS")
+from harness.sidecar import REPOSITORY
+
+OPTIONS = {
+    "ASAN_OPTIONS": "detect_stack_use_after_return=1",
+    "UBSAN_OPTIONS": "print_stacktrace=1",
+    "TSAN_OPTIONS": f"suppressions='{REPOSITORY}/tests/tsan.supp'",
+}
 # Beside ASan, GCC's UBSan writes to standard error whatever it is told.
 IN_LOG = re.compile(r"^.*(runtime error:|Sanitizer).*$", re.MULTILINE)
 
@@ -13,9 +19,9 @@ class Sanitizers:
     def __init__(self, folder: Path) -> None:
         """Applies to the processes that are started from now on."""
         self._folder = folder
-        for name in VARIABLES:
-            ours = f"halt_on_error=1:print_stacktrace=1:log_path={folder}/sanitizer"
-            os.environ[name] = f"{os.environ.get(name, '')}:{ours}"
+        for name, options in OPTIONS.items():
+            given = os.environ.get(name, "")
+            os.environ[name] = f"halt_on_error=1:{options}:{given}:log_path='{folder}/sanitizer'"
 
     def assert_silent(self, log: str) -> None:
         reports = [path.read_text(errors="replace") for path in self._folder.glob("sanitizer.*")]
