@@ -44,7 +44,8 @@ Problem AddSlots(SelectionOptions& selection, Text text) {
 }
 
 Problem AddTypes(std::vector<std::string>& types, Text text) {
-  const std::vector<Text> names = {"string", "list", "set", "zset", "hash", "stream", "module"};
+  const std::vector<Text> names = {"string", "list",   "set",   "zset",
+                                   "hash",   "stream", "array", "module"};
   for (const Text piece : CommaSeparated(text)) {
     const Parsed<size_t> index = FindChoice(piece, names);
     if (!index.ok()) return index.problem();

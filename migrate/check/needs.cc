@@ -57,6 +57,9 @@ constexpr Need kReads[] = {
     {"XPENDING K g", "+xpending", kSometimes, {5, 0}},
     {"XINFO STREAM K", "+xinfo", kSometimes, {5, 0}},
     {"XINFO GROUPS K", "+xinfo", kSometimes, {5, 0}},
+    {"ARCOUNT K", "+arcount", kSometimes, {8, 8}},
+    {"ARNEXT K", "+arnext", kSometimes, {8, 8}},
+    {"ARSCAN K 0 0", "+arscan", kSometimes, {8, 8}},
 };
 
 // proxy/link.

@@ -11,8 +11,6 @@
 
 namespace keyferry::migrate {
 
-inline bool HasFieldDeadlines(resp::Version server) { return server >= resp::Version{7, 4}; }
-
 // Exact to the millisecond. Nothing for one that is missing or has no deadline.
 // `db` is the server's, whatever `items` say.
 Result<std::vector<std::optional<Deadline>>> ReadStored(Servers& servers, Db db,

@@ -26,6 +26,7 @@ CommandLoader::CommandLoader(Pass& pass)
     : pass_(pass),
       selection_(pass.shared.selection),
       command_(pass.catalog, selection_, pass.abilities),
+      plain_(pass.abilities),
       expiry_(pass.abilities, pass, pass.writer),
       batch_(selection_, pass.abilities.cluster) {}
 
@@ -48,6 +49,10 @@ Status CommandLoader::Translate(const aof::Entry& entry, Place place) {
   if (command_.lacks_arguments()) {
     return Error(Code::kDamaged, "the file has {} with too few arguments",
                  DescribeCommand(entry.raw));
+  }
+  if (plain_.Covers(command_.role(), entry.args)) {
+    return plain_.Restate(command_.role(), entry, batch_,
+                          [&](const aof::Entry& plain) { return Translate(plain, place); });
   }
   const Scripts::Facts script =
       command_.is_script() ? pass_.scripts.Call(command_.role(), entry.args) : Scripts::Facts();
@@ -93,25 +98,33 @@ Status CommandLoader::Refuse(std::string_view why) {
 }
 
 Status CommandLoader::Flush() {
-  requests_.Reset(0);
-  if (!pass_.rehearsal() && !batch_.commands().empty()) {
-    for (size_t i = 0; i < batch_.commands().size(); ++i) {
-      requests_.Open(batch_.commands()[i].slot) += batch_.BytesOf(i);
-    }
-    const Status exchanged = pass_.target.Exchange(requests_);
-    // A lone target's batch has SELECTs of its own.
-    if (!pass_.abilities.cluster) pass_.target.AnyMaster().ForgetDb();
-    KF_TRY(exchanged);
+  for (size_t next = 0; !pass_.rehearsal() && next < batch_.commands().size();) {
+    KF_ASSIGN(next, SendRun(next));
   }
+  batch_.Reset({});
+  return {};
+}
+
+Result<size_t> CommandLoader::SendRun(size_t first) {
+  const auto& commands = batch_.commands();
+  // A lone target's batch has SELECTs of its own.
+  const bool cluster = pass_.abilities.cluster;
+  requests_.Reset(cluster ? commands[first].target_db : 0);
+  size_t end = first;
+  for (; end < commands.size() && (!cluster || commands[end].target_db == requests_.db()); ++end) {
+    requests_.Open(commands[end].slot) += batch_.BytesOf(end);
+  }
+  const Status exchanged = pass_.target.Exchange(requests_);
+  if (!cluster) pass_.target.AnyMaster().ForgetDb();
+  KF_TRY(exchanged);
   for (size_t i = 0; i < requests_.size(); ++i) {
     if (!requests_.reply(i).is_error()) continue;
     const std::string what =
         fmt::format("the target refused {} in db {}: {}", DescribeCommand(requests_.request(i)),
-                    batch_.commands()[i].db, Printable(requests_.reply(i).text()));
+                    commands[first + i].db, Printable(requests_.reply(i).text()));
     KF_TRY(IsOwnFault(requests_.ErrorOf(i)) ? pass_.Skip(what) : Status(Code::kFailed, what));
   }
-  batch_.Reset({});
-  return {};
+  return end;
 }
 
 }  // namespace keyferry::migrate::files

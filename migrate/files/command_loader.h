@@ -7,6 +7,7 @@
 #include "migrate/files/pass.h"
 #include "migrate/files/walk.h"
 #include "migrate/replay/expiry_commands.h"
+#include "migrate/replay/plain_forms.h"
 #include "migrate/replay/source_command.h"
 
 namespace keyferry::migrate::files {
@@ -24,6 +25,8 @@ class CommandLoader {
   Status Translate(const aof::Entry& entry, Place place);
   Status TranslateSingle();
   Status Refuse(std::string_view why);
+  // Sends the batch from command `first` on, as far as it is for one database. Gives the next.
+  Result<size_t> SendRun(size_t first);
 
   // linked_commands.cc
   Status TranslateLinked();
@@ -42,6 +45,7 @@ class CommandLoader {
   Pass& pass_;
   const Selection& selection_;
   SourceCommand command_;
+  PlainForms plain_;
   ExpiryCommands expiry_;
   Batch batch_;
   Requests requests_{0, Requests::Order::kStrict};

@@ -4,6 +4,7 @@
 #include "migrate/files/command_loader.h"
 #include "migrate/files/names.h"
 #include "migrate/replay/functions.h"
+#include "migrate/replay/slot_moves.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate::files {
@@ -32,6 +33,10 @@ Status CommandLoader::TranslateKeyless(Place place) {
       return TranslateFlush(entry.db, place);
     case Role::kSwapDb:
       return TranslateSwap();
+    case Role::kSlots:
+      if (SlotsEmptiedBy(args) == SlotSet()) return {};
+      return Refuse(
+          "it is about whole slots; run BGREWRITEAOF on the node, and load the new files");
     case Role::kFunction:
       if (FlushesFunctions(args) && !pass_.owns_target) {
         return Refuse("it would flush others' functions");
@@ -85,7 +90,7 @@ Status CommandLoader::Everywhere(Db target_db, resp::Args args) {
     return {};
   }
   KF_TRY(Flush());
-  return pass_.rehearsal() ? Status() : pass_.target.CallEverywhere(args);
+  return pass_.rehearsal() ? Status() : pass_.target.CallEverywhere(args, target_db);
 }
 
 }  // namespace keyferry::migrate::files

@@ -9,22 +9,17 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr Db kMostDatabases = 1 << 20;
+constexpr std::string_view kVectorSetModule = "vectorset";
 
 // The newest encodings that every server of that version knows.
-int RdbVersionOf(resp::Version version) {
-  if (version >= resp::Version{7, 4}) return 12;
+int RdbVersionOf(resp::Version version, bool valkey) {
+  if (version >= resp::Version{8, 8}) return 14;
+  if (version >= resp::Version{8, 6}) return 13;
+  if (version >= resp::Version{7, 4} && !valkey) return 12;
   if (version >= resp::Version{7, 2}) return 11;
   if (version >= resp::Version{7, 0}) return 10;
   return version >= resp::Version{5, 0} ? 9 : 8;
 }
-
-struct FieldDeadlineFinder final : rdb::Visitor {
-  Status OnField(std::string_view, std::string_view, std::optional<Deadline> deadline) override {
-    found |= deadline.has_value();
-    return {};
-  }
-  bool found = false;
-};
 
 // Nothing where CONFIG is forbidden.
 Result<std::optional<uint64_t>> ReadSetting(Node& node, std::string_view name) {
@@ -33,8 +28,11 @@ Result<std::optional<uint64_t>> ReadSetting(Node& node, std::string_view name) {
   return ParseInt<uint64_t>(reply[1].text);
 }
 
-Result<Db> CountDatabases(Node& node) {
-  KF_ASSIGN(const auto setting, ReadSetting(node, "databases"));
+Result<Db> CountDatabases(Node& node, const Abilities& target) {
+  // Of clusters, only Valkey's from 9.0 can have several.
+  if (target.cluster && !target.valkey) return Db{1};
+  KF_ASSIGN(const auto setting,
+            ReadSetting(node, target.cluster ? "cluster-databases" : "databases"));
   if (setting) return static_cast<Db>(std::min<uint64_t>(*setting, kMostDatabases));
   Db present = 0;
   for (Db absent = kMostDatabases; absent - present > 1;) {
@@ -51,22 +49,26 @@ Result<Db> CountDatabases(Node& node) {
 Result<Abilities> Abilities::Of(Servers& target) {
   Node& node = target.AnyMaster();
   KF_TRY(target.version() == resp::Version() ? node.Info("server").status() : Status());
-  Abilities abilities{
-      .version = target.version(),
-      .product = target.proxy() ? "a proxy" : target.info().product(),
-      .cluster = target.cluster(),
-      .proxy = target.proxy(),
-      .rdb_version = RdbVersionOf(target.version()),
-      .field_deadlines = !target.proxy() && target.version() >= resp::Version{7, 4}};
+  Abilities abilities{.version = target.version(),
+                      .product = target.proxy() ? "a proxy" : target.info().product(),
+                      .cluster = target.cluster(),
+                      .proxy = target.proxy(),
+                      .valkey = target.info().valkey(),
+                      .rdb_version = RdbVersionOf(target.version(), target.info().valkey())};
   if (abilities.version < resp::Version{4, 0}) {
     return Error(Code::kFailed, "{} is {}, and a target must be Redis 4.0 or later, or Valkey",
                  target.name(), abilities.product);
   }
-  KF_ASSIGN(abilities.databases, target.cluster() ? Result<Db>(1) : CountDatabases(node));
+  KF_ASSIGN(abilities.databases, CountDatabases(node, abilities));
   KF_ASSIGN(const auto max_bulk, ReadSetting(node, "proto-max-bulk-len"));
   abilities.max_bulk_bytes = max_bulk.value_or(values::kDefaultMaxBulkBytes);
   KF_ASSIGN(const net::Reply modules, node.Send(std::array<std::string_view, 2>{"MODULE", "LIST"}));
-  abilities.has_modules = modules.is_error() || !modules.elements.empty();
+  abilities.has_modules = abilities.has_vector_sets = modules.is_error();
+  for (const net::Reply& module : modules.elements) {
+    const std::string_view name = FieldOf(module, "name");
+    abilities.has_vector_sets |= name == kVectorSetModule;
+    abilities.has_modules |= name != kVectorSetModule && name != kScriptingModule;
+  }
   return abilities;
 }
 
@@ -75,21 +77,24 @@ bool Abilities::CanRestore(const rdb::Value& value) const {
   return !value.has_field_deadlines() && value.needed_version() <= rdb_version;
 }
 
+bool Abilities::Knows(const resp::CommandSpec& command) const {
+  if (valkey && command.role == resp::Role::kSetFields) return HasFieldDeadlines(version);
+  return command.since <= version;
+}
+
 Result<std::string> Abilities::Objection(rdb::Value& value) const {
-  if (value.kind() == rdb::Kind::kModule && !has_modules) {
+  if (value.kind() == rdb::Kind::kModule) {
     KF_ASSIGN(const std::string module, value.Module());
+    if (module == kVectorSetModule ? has_vector_sets : has_modules) return std::string();
+    if (module == kVectorSetModule)
+      return fmt::format("is a vector set, which {} cannot hold", product);
     return fmt::format("is of the module type {}, and the target has no modules", module);
   }
-  if (value.kind() == rdb::Kind::kStream && version < resp::Version{5, 0}) {
-    return fmt::format("is a stream, which {} cannot hold", product);
-  }
-  if (value.has_field_deadlines() && !field_deadlines) {
-    FieldDeadlineFinder finder;
-    KF_TRY(value.Decode(finder));
-    if (finder.found)
-      return fmt::format("has hash fields with deadlines, which {} cannot hold", product);
-  }
-  return std::string();
+  // A proxy passes on no command for fields' deadlines, whatever is behind it.
+  const resp::Version usable = proxy ? std::min(version, resp::Version{7, 2}) : version;
+  KF_ASSIGN(const std::string_view novelty, values::BeyondVersion(value, usable));
+  if (novelty.empty()) return std::string();
+  return fmt::format("{}, which {} cannot hold", novelty, product);
 }
 
 Status Abilities::CheckDb(Db source, Db target) const {
@@ -98,8 +103,9 @@ Status Abilities::CheckDb(Db source, Db target) const {
       Code::kFailed,
       "the source uses database {0}, but {1}; choose with --db-map {0}:0 or --exclude-db {0}",
       source,
-      cluster ? fmt::format("a {} has only database 0", proxy ? "proxy" : "cluster")
-              : fmt::format("the target has no database {}", target));
+      cluster && databases == 1
+          ? fmt::format("a {} has only database 0", proxy ? "proxy" : "cluster")
+          : fmt::format("the target has no database {}", target));
 }
 
 }  // namespace keyferry::migrate

@@ -3,22 +3,29 @@
 
 #include "migrate/routing/servers.h"
 #include "proxy/rdb/value.h"
+#include "proxy/resp/command_table.h"
 
 namespace keyferry::migrate {
+
+// Valkey 9.1 lists its Lua engine among its modules. It has no data.
+inline constexpr std::string_view kScriptingModule = "lua";
 
 struct Abilities {
   resp::Version version;
   std::string product;
   bool cluster = false;
   bool proxy = false;
+  bool valkey = false;
   int rdb_version = 0;
-  bool field_deadlines = false;
-  bool has_modules = true;  // Unless it is known to have none.
+  // Both hold unless they are known not to. The first is of modules that are no part of the server.
+  bool has_modules = true;
+  bool has_vector_sets = true;
   Db databases = 0;
   uint64_t max_bulk_bytes = 0;
 
   static Result<Abilities> Of(Servers& target);
 
+  [[nodiscard]] bool Knows(const resp::CommandSpec& command) const;
   [[nodiscard]] bool CanRestore(const rdb::Value& value) const;
   // Why the target cannot hold the value at all; empty if it can.
   Result<std::string> Objection(rdb::Value& value) const;

@@ -14,6 +14,8 @@ class Bias {
   constexpr Bias(int bias_bits, int range_bits)
       : bias_(int64_t{1} << bias_bits), range_(int64_t{1} << range_bits) {}
 
+  [[nodiscard]] constexpr int64_t bias() const { return bias_; }
+  [[nodiscard]] constexpr int64_t range() const { return range_; }
   [[nodiscard]] constexpr bool CanHold(Deadline real) const { return ToUnixMs(real) < range_; }
   [[nodiscard]] constexpr bool IsHeld(Deadline stored) const {
     return ToUnixMs(stored) >= bias_ && ToUnixMs(stored) - bias_ < range_;

@@ -32,7 +32,6 @@ std::string& Batch::OpenInDb(Db target_db, Reach reach) {
 
 void Batch::AppendSelect(Db db, Db target_db) {
   resp::AppendCommand(Push(db, Slot{}, Reach::kOurs), {"SELECT", resp::Decimal(target_db)});
-  selected_ = target_db;
   Touch(target_db);
 }
 

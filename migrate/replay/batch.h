@@ -15,7 +15,8 @@ class Batch final : public Output {
   enum class Reach : uint8_t { kKey, kAnyNode, kEveryNode, kOurs };
   struct Command {
     size_t begin;
-    Db db;  // The source's.
+    Db db;         // The source's.
+    Db target_db;  // Where it runs, if that matters.
     Slot slot;
     Reach reach;
     bool must_change;      // A reply of 0 counts as a refusal.
@@ -42,7 +43,8 @@ class Batch final : public Output {
     std::string error;
   };
 
-  // For a lone target the batch holds SELECTs. For a cluster each command has its slot.
+  // For a lone target the batch holds SELECTs. For a cluster each command has its slot and
+  // database.
   Batch(const Selection& selection, bool cluster) : selection_(&selection), cluster_(cluster) {}
   void Reset(Offset start);
 
@@ -93,10 +95,12 @@ class Batch final : public Output {
  private:
   void Select(Db db, Db target_db) {
     if (!cluster_ && selected_ != target_db) AppendSelect(db, target_db);
+    selected_ = target_db;
   }
   void AppendSelect(Db db, Db target_db);
   std::string& Push(Db db, Slot slot, Reach reach) {
-    commands_.push_back({bytes_.size(), db, slot, reach, false, transaction_});
+    commands_.push_back(
+        {bytes_.size(), db, selected_.value_or(0), slot, reach, false, transaction_});
     return bytes_;
   }
 

@@ -64,14 +64,18 @@ class ClusterApplier final : public Applier {
       } else if (uncertain) {
         batch.refusals.push_back({i++, std::string(kUnknownOutcome)});
       } else {
+        if (commands[i].target_db != requests_.db()) {
+          KF_TRY(SendGathered(batch));
+          requests_.Reset(commands[i].target_db);
+        }
         i = Gather(batch, i);
       }
     }
     return SendGathered(batch);
   }
 
-  // Adds the command at `first`, or the transaction that starts there if it stays in one slot.
-  // Returns the next command.
+  // Adds the command at `first`, or the transaction that starts there if it stays in one slot
+  // and database. Returns the next command.
   size_t Gather(const Batch& batch, size_t first) {
     const auto& commands = batch.commands();
     const Batch::Command& head = commands[first];
@@ -86,6 +90,7 @@ class ClusterApplier final : public Applier {
     const Slot slot = keyed != &head + (end - first) ? keyed->slot : head.slot;
     const bool atomic =
         std::all_of(&head, &head + (end - first), [&](const Batch::Command& command) {
+          if (command.target_db != head.target_db) return false;
           // SPUBLISH belongs to its channel's slot.
           return command.slot == slot
                      ? command.reach != Batch::Reach::kEveryNode
@@ -116,7 +121,7 @@ class ClusterApplier final : public Applier {
         if (parts) reply = reply.Next();
       }
     }
-    requests_.Reset(0);
+    requests_.Reset(requests_.db());
     spans_.clear();
     return {};
   }
@@ -125,7 +130,8 @@ class ClusterApplier final : public Applier {
   Status Broadcast(Batch& batch, size_t command) {
     resp::CommandScanner scanner;
     scanner.Next(batch.BytesOf(command));
-    Status sent = Persist([&] { return target_.CallEverywhere(scanner.args()); });
+    const Db db = batch.commands()[command].target_db;
+    Status sent = Persist([&] { return target_.CallEverywhere(scanner.args(), db); });
     if (!sent.Is(Code::kFailed)) return sent;
     batch.refusals.push_back({command, sent.message()});
     return {};

@@ -3,14 +3,14 @@
 #include <algorithm>
 #include <limits>
 
+#include "migrate/replay/plain_forms.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate {
 namespace {
 
-// Every encoding from here on is a hash with field deadlines, or newer than we know.
-constexpr uint8_t kFirstFieldDeadlineType = 22;
-constexpr size_t kFooterBytes = 10;
+// From here on an encoding may have field deadlines, or mean another thing to the other flavour.
+constexpr uint8_t kFirstUnsharedType = 22;
 
 Result<Deadline> ParseDeadline(const aof::Entry& entry, std::string_view text, bool in_seconds) {
   const auto number = ParseInt(text);
@@ -24,18 +24,16 @@ Result<Deadline> ParseDeadline(const aof::Entry& entry, std::string_view text, b
                                : std::max<int64_t>(*number, 1));
 }
 
-// The place of `word` among the arguments from `first` on, or their count.
-size_t Find(resp::Args args, size_t first, std::string_view word) {
-  while (first < args.size() && !EqualsIgnoreCase(args[first], word)) ++first;
-  return std::min(first, args.size());
-}
-
-int PayloadVersion(std::string_view payload) {
-  const auto byte = [&](size_t i) {
-    return static_cast<uint8_t>(payload[payload.size() - kFooterBytes + i]);
-  };
-  return byte(0) | byte(1) << 8;
-}
+// Runs HPEXPIREAT with GT or LT, comparing real deadlines whether or not they are held.
+constexpr std::string_view kCompareRealDeadlines = R"(
+local later, real, bias, range = ARGV[1] == 'GT', tonumber(ARGV[2]), tonumber(ARGV[4]), tonumber(ARGV[5])
+for i = 6, #ARGV do
+  local old = redis.call('HPEXPIRETIME', KEYS[1], 'FIELDS', 1, ARGV[i])[1]
+  if old == -1 then old = math.huge elseif old >= bias and old < bias + range then old = old - bias end
+  if old >= 0 and old ~= real and later == (real > old) then
+    redis.call('HPEXPIREAT', KEYS[1], ARGV[3], 'FIELDS', 1, ARGV[i])
+  end
+end)";
 
 }  // namespace
 
@@ -55,8 +53,6 @@ Status ExpiryCommands::Translate(resp::Role role, const aof::Entry& entry, std::
       return Restore(entry, batch);
     case resp::Role::kExpireFields:
       return ExpireFields(entry, batch);
-    case resp::Role::kSetFields:
-      return SetFields(entry, batch);
     default:
       batch.Open(entry.db, key) += entry.raw;
       return {};
@@ -82,8 +78,8 @@ Status ExpiryCommands::Restore(const aof::Entry& entry, Batch& batch) {
   if (entry.args[2] != "0") {
     KF_ASSIGN(deadline, ParseDeadline(entry, entry.args[2], false));
   }
-  if (payload.size() > kFooterBytes && PayloadVersion(payload) <= target_.rdb_version &&
-      static_cast<uint8_t>(payload[0]) < kFirstFieldDeadlineType) {
+  if (rdb::IsPayloadFor(payload, target_.rdb_version) &&
+      static_cast<uint8_t>(payload[0]) < kFirstUnsharedType) {
     return writer_.WritePayload(batch, entry.db, key, payload, deadline);
   }
   if (payload.size() > KeyWriter::kLargestWhole) {
@@ -94,43 +90,37 @@ Status ExpiryCommands::Restore(const aof::Entry& entry, Batch& batch) {
   return writer_.Write(batch, entry.db, key, open->value(), deadline);
 }
 
-// HPEXPIREAT key ms [condition] FIELDS count field...
+// HPEXPIREAT key ms [condition] FIELDS count field... [condition]
 Status ExpiryCommands::ExpireFields(const aof::Entry& entry, Batch& batch) {
-  const resp::Args args = entry.args;
-  const size_t fields = Find(args, 3, "fields");
-  KF_ASSIGN(const Deadline real, ParseDeadline(entry, args[2], false));
-  KF_ASSIGN(const Deadline stored, PlaceFields(entry, fields + 2, 1, real));
-  const resp::Decimal when(ToUnixMs(stored));
-  args_.assign({args[0], args[1], when});
-  args_.insert(args_.end(), args.begin() + static_cast<ptrdiff_t>(fields), args.end());
-  resp::AppendCommand(batch.Open(entry.db, args[1]), args_);
-  return {};
-}
-
-// HSETEX key [options] [PXAT ms] FIELDS count field value...
-Status ExpiryCommands::SetFields(const aof::Entry& entry, Batch& batch) {
-  const resp::Args args = entry.args;
-  const size_t fields = Find(args, 2, "fields");
-  const size_t time = Find(args, 2, "pxat") + 1;
-  args_.assign(args.begin(), args.end());
+  const auto command = FieldCommand::Parse(entry.args, 3, 1);
+  if (!command) return Unreadable(entry);
+  const std::string_view key = entry.args[1];
+  KF_ASSIGN(const Deadline real, ParseDeadline(entry, entry.args[2], false));
   Deadline stored;
-  if (time < fields) {
-    KF_ASSIGN(const Deadline real, ParseDeadline(entry, args[time], false));
-    KF_ASSIGN(stored, PlaceFields(entry, fields + 2, 2, real));
+  for (const std::string_view field : command->fields) {
+    KF_ASSIGN(stored, deadlines_.Place({entry.db, key, field}, real));
   }
-  const resp::Decimal when(ToUnixMs(stored));
-  if (time < fields) args_[time] = when;
-  resp::AppendCommand(batch.Open(entry.db, args[1]), args_);
+  // Valkey streams the fields that failed the condition with those that met it. A lone one met it.
+  std::string_view condition;
+  for (const std::string_view each : {"NX", "XX", "GT", "LT"}) {
+    if (command->fields.size() > 1 && !command->Option(each).empty()) condition = each;
+  }
+  const resp::Decimal real_ms(ToUnixMs(real));
+  const resp::Decimal stored_ms(ToUnixMs(stored));
+  const resp::Decimal bias(kFieldBias.bias());
+  const resp::Decimal range(kFieldBias.range());
+  const resp::Decimal count(std::ssize(command->fields));
+  if (condition == "GT" || condition == "LT") {
+    args_.assign(
+        {"EVAL", kCompareRealDeadlines, "1", key, condition, real_ms, stored_ms, bias, range});
+  } else {
+    args_.assign({"HPEXPIREAT", key, stored_ms});
+    if (!condition.empty()) args_.push_back(condition);
+    args_.insert(args_.end(), {"FIELDS", count});
+  }
+  args_.insert(args_.end(), command->fields.begin(), command->fields.end());
+  resp::AppendCommand(batch.Open(entry.db, key), args_);
   return {};
-}
-
-Result<Deadline> ExpiryCommands::PlaceFields(const aof::Entry& entry, size_t first, size_t step,
-                                             Deadline real) {
-  Deadline stored = real;
-  for (size_t i = first; i < entry.args.size(); i += step) {
-    KF_ASSIGN(stored, deadlines_.Place({entry.db, entry.args[1], entry.args[i]}, real));
-  }
-  return stored;
 }
 
 }  // namespace keyferry::migrate

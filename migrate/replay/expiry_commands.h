@@ -1,6 +1,6 @@
 // The commands that carry a deadline, rewritten so that it is placed as the expiry mode wants.
-// Conditions such as NX and GT are dropped: the source has decided, and a held deadline would
-// compare wrongly.
+// Conditions such as NX and GT are dropped where the stream shows that they were met, since a held
+// deadline would compare wrongly.
 #pragma once
 
 #include <vector>
@@ -23,8 +23,6 @@ class ExpiryCommands {
   Status Set(const aof::Entry& entry, Batch& batch);
   Status Restore(const aof::Entry& entry, Batch& batch);
   Status ExpireFields(const aof::Entry& entry, Batch& batch);
-  Status SetFields(const aof::Entry& entry, Batch& batch);
-  Result<Deadline> PlaceFields(const aof::Entry& entry, size_t first, size_t step, Deadline real);
 
   const Abilities& target_;
   Placer& deadlines_;

@@ -44,8 +44,8 @@ Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, Batch
   KF_TRY(shard.shared.folder.Update([&](FolderRecord& record) {
     record.swapped_dbs.insert({a, b});
   }));
-  const bool passes =
-      shard.shared.OwnsTarget() && MapsAlone(selection, a) && MapsAlone(selection, b);
+  const bool passes = !target.cluster && shard.shared.OwnsTarget() && MapsAlone(selection, a) &&
+                      MapsAlone(selection, b);
   if (passes) {
     resp::AppendCommand(
         batch.OpenKeyless(Reach::kEveryNode),

@@ -19,6 +19,7 @@ SnapshotLoader::SnapshotLoader(ShardState& shard, Servers& target, const Abiliti
       applier_(applier),
       writer_(writer),
       scripts_(scripts),
+      moves_(shard),
       writes_(target, shard.shared.selection) {}
 
 Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
@@ -80,6 +81,8 @@ Status SnapshotLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
   const Selection& selection = shard_.shared.selection;
   if (!selection.Includes(record.name) || !selection.IncludesType(rdb::KindName(value.kind())))
     return {};
+  KF_ASSIGN(const bool left, moves_.LeaveToOwner(record.name));
+  if (left) return {};
   if (db_ != record.db) {
     const auto target_db = selection.TargetDb(record.db);
     if (!target_db) return {};

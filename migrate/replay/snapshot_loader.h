@@ -6,6 +6,7 @@
 #include "migrate/keys/writes.h"
 #include "migrate/replay/applier.h"
 #include "migrate/replay/scripts.h"
+#include "migrate/replay/slot_moves.h"
 #include "proxy/rdb/reader.h"
 
 namespace keyferry::migrate {
@@ -36,6 +37,7 @@ class SnapshotLoader {
   Applier& applier_;
   KeyWriter& writer_;
   Scripts& scripts_;
+  SlotMoves moves_;
   Writes writes_;
   std::optional<Db> db_;
 };

@@ -62,7 +62,7 @@ class SourceCommand {
   [[nodiscard]] bool carries_all() const { return carried_count_ == keys_.size(); }
   [[nodiscard]] bool carries_none() const { return carried_count_ == 0; }
 
-  [[nodiscard]] bool too_new() const { return !known() || spec_->since > target_.version; }
+  [[nodiscard]] bool too_new() const { return !known() || !target_.Knows(*spec_); }
   // Whether an argument is over the target's proto-max-bulk-len.
   [[nodiscard]] bool too_large() const {
     const auto fits = [this](std::string_view arg) { return arg.size() <= target_.max_bulk_bytes; };

@@ -34,6 +34,8 @@ Translator::Translator(net::Loop& loop, ShardState& shard, const Abilities& targ
       target_(target),
       catalog_(loop, shard.shared),
       command_(catalog_, selection_, target),
+      plain_(target),
+      moves_(shard),
       expiry_(target, shard.deadlines, writer) {}
 
 Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch& batch) {
@@ -50,6 +52,16 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
   if (command_.lacks_arguments()) {
     return Error(Code::kFailed, "the source sent {} with too few arguments",
                  DescribeCommand(entry.raw));
+  }
+  if (role == Role::kSlots) {
+    KF_TRY(moves_.Follow(entry));
+    return none;
+  }
+  if (plain_.Covers(role, entry.args)) {
+    KF_TRY(plain_.Restate(role, entry, batch, [&](const aof::Entry& plain) {
+      return Translate(plain, batch).status();
+    }));
+    return none;
   }
   const bool keyed = keys > 0 || command_.is_script();
   if (!command_.known() || (!keyed && !CanRun())) {
@@ -89,6 +101,11 @@ Result<bool> Translator::Admit(Db db, std::string_view key, Batch& batch) {
   const auto target_db = selection_.TargetDb(db);
   if (!target_db || !selection_.Includes(key)) return false;
   KF_TRY(target_.CheckDb(db, *target_db));
+  // The key that MIGRATE brings is the only copy.
+  if (command_.role() != Role::kRestoreAsking) {
+    KF_ASSIGN(const bool left, moves_.LeaveToOwner(key));
+    if (left) return false;
+  }
   if (ForeignKeys* foreign = shard_.shared.foreign_keys.get()) {
     KF_ASSIGN(const bool was_there, foreign->Contains(*target_db, key));
     if (was_there) batch.AddNote(NoteKind::kForeign, db, key);

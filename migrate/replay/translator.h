@@ -5,7 +5,9 @@
 
 #include "migrate/replay/expiry_commands.h"
 #include "migrate/replay/keyless_commands.h"
+#include "migrate/replay/plain_forms.h"
 #include "migrate/replay/scripts.h"
+#include "migrate/replay/slot_moves.h"
 #include "migrate/replay/source_command.h"
 
 namespace keyferry::migrate {
@@ -36,6 +38,8 @@ class Translator {
   const Abilities& target_;
   CommandCatalog catalog_;
   SourceCommand command_;
+  PlainForms plain_;
+  SlotMoves moves_;
   ExpiryCommands expiry_;
   Scripts scripts_;
 };

@@ -181,9 +181,12 @@ Result<net::Reply> Servers::Call(Db db, std::string_view key, resp::Args args) {
   }
 }
 
-Status Servers::CallEverywhere(resp::Args args) {
+Status Servers::CallEverywhere(resp::Args args, Db db) {
   KF_TRY(Refresh(false));
-  for (Node* master : masters_) KF_TRY(master->Call(args));
+  for (Node* master : masters_) {
+    KF_TRY(master->Select(db));
+    KF_TRY(master->Call(args));
+  }
   return {};
 }
 

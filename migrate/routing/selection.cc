@@ -102,8 +102,8 @@ bool Selection::whole() const {
 
 bool Selection::IncludesType(std::string_view type) const {
   if (!filters_types()) return true;
-  static constexpr std::array<std::string_view, 6> kBuiltIn = {"string", "list", "set",
-                                                               "zset",   "hash", "stream"};
+  static constexpr std::array<std::string_view, 7> kBuiltIn = {"string", "list",   "set",  "zset",
+                                                               "hash",   "stream", "array"};
   if (std::ranges::count(kBuiltIn, type) == 0) type = "module";
   return (options_.include_types.empty() || std::ranges::count(options_.include_types, type) > 0) &&
          std::ranges::count(options_.exclude_types, type) == 0;

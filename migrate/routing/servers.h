@@ -65,7 +65,7 @@ class Servers {
   Status Run(Requests& requests);
   // One command, sent where `key` lives.
   Result<net::Reply> Call(Db db, std::string_view key, resp::Args args);
-  Status CallEverywhere(resp::Args args);
+  Status CallEverywhere(resp::Args args, Db db = 0);
 
   // Exchange in steps, to keep several Requests for one database in flight. Collect them in the
   // order of dispatch; it says whether all are answered. Finish the rest with Exchange, once none

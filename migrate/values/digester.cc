@@ -9,7 +9,16 @@ namespace {
 
 using Words = std::array<uint64_t, 2>;
 
-enum class Topic : uint64_t { kKind = 1, kBytes, kMember, kEntry, kLastId, kGroup, kPending };
+enum class Topic : uint64_t {
+  kKind = 1,
+  kBytes,
+  kMember,
+  kEntry,
+  kLastId,
+  kGroup,
+  kPending,
+  kShape
+};
 
 // A hash of parts in order, each with its own bounds.
 class Fact {
@@ -75,6 +84,34 @@ Status Digester::OnField(std::string_view field, std::string_view value,
   return {};
 }
 
+Status Digester::OnNextIndex(uint64_t index) {
+  Fact(Topic::kShape).With(index).AddTo(sum_.content);
+  return {};
+}
+
+Status Digester::OnIndexed(uint64_t index, std::string_view element) {
+  Fact(Topic::kMember).With(element).With(index).AddTo(sum_.content);
+  return {};
+}
+
+Status Digester::OnVectorShape(const rdb::VectorShape& shape) {
+  Fact(Topic::kShape)
+      .With(shape.dimensions, shape.settings)
+      .With(shape.projection)
+      .AddTo(sum_.content);
+  return {};
+}
+
+Status Digester::OnVector(const rdb::Vector& vector) {
+  Fact(Topic::kMember)
+      .With(vector.name)
+      .With(vector.attributes)
+      .With(vector.components)
+      .With(vector.scale)
+      .AddTo(sum_.content);
+  return {};
+}
+
 Status Digester::OnEntry(rdb::StreamId id, resp::Args pairs) {
   Fact fact(Topic::kEntry);
   for (const std::string_view part : pairs) fact.With(part);
@@ -101,6 +138,12 @@ Status Digester::OnConsumer(std::string_view name) {
 Status Digester::OnPending(const rdb::PendingEntry& pending) {
   Fact(Topic::kPending).With(group_).With(consumer_).With(pending.id).AddTo(sum_.content);
   return {};
+}
+
+// XPENDING shows these with an empty consumer.
+Status Digester::OnReleased(const rdb::PendingEntry& pending) {
+  consumer_.clear();
+  return OnPending(pending);
 }
 
 Fingerprint Digester::Finish() const {

@@ -24,11 +24,16 @@ class Digester : public rdb::Visitor {
   Status OnScored(std::string_view member, double score) override;
   Status OnField(std::string_view field, std::string_view value,
                  std::optional<Deadline> deadline) override;
+  Status OnNextIndex(uint64_t index) override;
+  Status OnIndexed(uint64_t index, std::string_view element) override;
+  Status OnVectorShape(const rdb::VectorShape& shape) override;
+  Status OnVector(const rdb::Vector& vector) override;
   Status OnEntry(rdb::StreamId id, resp::Args pairs) override;
   Status OnStreamState(const rdb::StreamState& state) override;
   Status OnGroup(const rdb::StreamGroup& group) override;
   Status OnConsumer(std::string_view name) override;
   Status OnPending(const rdb::PendingEntry& pending) override;
+  Status OnReleased(const rdb::PendingEntry& pending) override;
 
   [[nodiscard]] Fingerprint Finish() const;
 

@@ -11,7 +11,7 @@ using MaybeFingerprint = std::optional<Fingerprint>;
 // TYPE answers with a module's own name for its values.
 rdb::Kind KindNamed(std::string_view name) {
   using enum rdb::Kind;
-  for (const rdb::Kind kind : {kString, kList, kSet, kSortedSet, kHash, kStream}) {
+  for (const rdb::Kind kind : {kString, kList, kSet, kSortedSet, kHash, kStream, kArray}) {
     if (rdb::KindName(kind) == name) return kind;
   }
   return kModule;
@@ -29,7 +29,9 @@ Result<MaybeFingerprint> ReadDumped(LiveValue& live, std::string_view key, const
 
 Result<Fingerprint> FingerprintOf(rdb::Value& value, const FieldRule& rule) {
   Digester digester(value.kind(), rule);
-  if (value.kind() == rdb::Kind::kModule) {
+  // Each server draws a vector set's graph at random, so its bytes differ.
+  KF_ASSIGN(const bool vector_set, value.IsVectorSet());
+  if (value.kind() == rdb::Kind::kModule && !vector_set) {
     KF_TRY(value.PassRaw([&](std::string_view piece) { return digester.OnStringPiece(piece); }));
   } else {
     KF_TRY(value.Decode(digester));

@@ -1,6 +1,7 @@
 #include "migrate/values/live_value.h"
 
 #include <algorithm>
+#include <limits>
 
 #include "migrate/values/rebuild.h"
 #include "migrate/values/releases.h"
@@ -15,6 +16,7 @@ using rdb::Kind;
 using resp::Decimal;
 
 constexpr int64_t kNoDeadline = -1;
+constexpr uint64_t kPastLastIndex = std::numeric_limits<uint64_t>::max();
 
 // How many elements to ask for, so that a reply is about a piece long.
 class PageSize {
@@ -39,8 +41,8 @@ class PageSize {
 };
 
 std::string_view SizeCommand(Kind kind) {
-  constexpr auto kNames =
-      std::to_array<std::string_view>({"STRLEN", "LLEN", "SCARD", "ZCARD", "HLEN", "XLEN", ""});
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"STRLEN", "LLEN", "SCARD", "ZCARD", "HLEN", "XLEN", "ARCOUNT", ""});
   return kNames[static_cast<size_t>(kind)];
 }
 
@@ -61,6 +63,15 @@ Result<rdb::StreamId> IdOf(const Reply& reply) {
   return *id;
 }
 
+// An array's index comes as text once it is too large for an integer reply.
+Result<uint64_t> ArrayIndexOf(const Reply& reply) {
+  if (reply.type == Reply::Type::kInteger) return static_cast<uint64_t>(reply.integer);
+  if (reply.type == Reply::Type::kNil) return kPastLastIndex;
+  const auto index = ParseInt<uint64_t>(reply.text);
+  if (!index) return Unexpected("an index", reply);
+  return *index;
+}
+
 }  // namespace
 
 Result<Reply> LiveValue::CallWith(resp::Args args) {
@@ -78,7 +89,7 @@ Status LiveValue::Visit(Kind kind, rdb::Visitor& visitor) {
   KF_ASSIGN(const Reply after, Call({SizeCommand(kind), key_}));
   // SCAN repeats elements if the table shrinks under it, which shows as too many. Too few is
   // normal where HLEN counts fields that have expired but are not yet deleted.
-  const bool may_hide = kind == Kind::kHash && server_ >= kFieldDeadlinesSince;
+  const bool may_hide = kind == Kind::kHash && HasFieldDeadlines(server_);
   const bool whole = may_hide ? seen <= before.integer : seen == before.integer;
   return whole && after.integer == before.integer ? Status() : Changed();
 }
@@ -86,6 +97,7 @@ Status LiveValue::Visit(Kind kind, rdb::Visitor& visitor) {
 Result<int64_t> LiveValue::Content(Kind kind, int64_t size, rdb::Visitor& visitor) {
   if (kind == Kind::kString) return String(size, visitor);
   if (kind == Kind::kStream) return Stream(visitor);
+  if (kind == Kind::kArray) return Array(size, visitor);
   if (kind == Kind::kList || kind == Kind::kSortedSet) return Ranges(kind, size, visitor);
   if (server_ >= kScanSince) return Scan(kind, size, visitor);
   KF_ASSIGN(const Reply all, Call({kind == Kind::kSet ? "SMEMBERS" : "HGETALL", key_}));
@@ -156,7 +168,7 @@ Result<int64_t> LiveValue::Elements(Kind kind, const Items& items, rdb::Visitor&
 
 Status LiveValue::Fields(const Items& items, rdb::Visitor& visitor) {
   const size_t count = items.size() / 2;
-  const bool ask = count > 0 && server_ >= kFieldDeadlinesSince;
+  const bool ask = count > 0 && HasFieldDeadlines(server_);
   Reply deadlines;
   if (ask) {
     const Decimal count_text(static_cast<int64_t>(count));
@@ -172,6 +184,28 @@ Status LiveValue::Fields(const Items& items, rdb::Visitor& visitor) {
     KF_TRY(visitor.OnField(items[2 * i].text, items[2 * i + 1].text, deadline));
   }
   return {};
+}
+
+Result<int64_t> LiveValue::Array(int64_t size, rdb::Visitor& visitor) {
+  KF_ASSIGN(const Reply next, Call({"ARNEXT", key_}));
+  KF_ASSIGN(const uint64_t next_index, ArrayIndexOf(next));
+  KF_TRY(visitor.OnNextIndex(next_index));
+  const std::string last = std::to_string(kPastLastIndex - 1);
+  int64_t seen = 0;
+  PageSize page_size;
+  for (uint64_t first = 0; seen < size && first != kPastLastIndex;) {
+    KF_ASSIGN(const Reply page, Call({"ARSCAN", key_, std::to_string(first), last, "LIMIT",
+                                      Decimal(page_size.count())}));
+    if (page.elements.empty()) break;
+    for (const Reply& row : page.elements) {
+      KF_ASSIGN(const uint64_t index, ArrayIndexOf(row[0]));
+      KF_TRY(visitor.OnIndexed(index, row[1].text));
+      first = index + 1;
+      ++seen;
+    }
+    page_size.Learn(page);
+  }
+  return seen;
 }
 
 Result<int64_t> LiveValue::Stream(rdb::Visitor& visitor) {

@@ -34,6 +34,7 @@ class LiveValue {
   Result<int64_t> String(int64_t size, rdb::Visitor& visitor);
   Result<int64_t> Ranges(rdb::Kind kind, int64_t size, rdb::Visitor& visitor);
   Result<int64_t> Scan(rdb::Kind kind, int64_t size, rdb::Visitor& visitor);
+  Result<int64_t> Array(int64_t size, rdb::Visitor& visitor);
   Result<int64_t> Stream(rdb::Visitor& visitor);
   // Of one reply.
   Result<int64_t> Elements(rdb::Kind kind, const Items& items, rdb::Visitor& visitor);

@@ -37,10 +37,28 @@ return reply)",
                      kWidth, joined);
 }
 
-Status TooOld(resp::Version target, std::string_view what, resp::Version needed) {
-  return Error(Code::kFailed, "a target of version {}.{} cannot hold {}: that needs Redis {}.{}",
-               target.major, target.minor, what, needed.major, needed.minor);
-}
+class NoveltyFinder : public rdb::Visitor {
+ public:
+  explicit NoveltyFinder(resp::Version server) : server_(server) {}
+
+  Status OnField(std::string_view, std::string_view, std::optional<Deadline> deadline) override {
+    if (deadline) found = "has hash fields with deadlines";
+    return {};
+  }
+  Status OnReleased(const rdb::PendingEntry& /*pending*/) override {
+    found = "has stream entries that XNACK has released";
+    return {};
+  }
+  Status OnRemembered(const rdb::RememberedMessage& /*message*/) override {
+    if (server_ < kIdempotencySince) found = "has stream entries that XADD IDMP remembers";
+    return {};
+  }
+
+  std::string_view found;
+
+ private:
+  resp::Version server_;
+};
 
 class StringBuilder : public rdb::Visitor {
  public:
@@ -82,8 +100,8 @@ class StringBuilder : public rdb::Visitor {
 
 class CollectionBuilder : public rdb::Visitor {
  public:
-  CollectionBuilder(rdb::Kind kind, std::string_view key, resp::Version target, CommandSink& sink)
-      : kind_(kind), key_(key), target_(target), sink_(sink), command_(sink) {}
+  CollectionBuilder(rdb::Kind kind, std::string_view key, CommandSink& sink)
+      : kind_(kind), key_(key), sink_(sink), command_(sink) {}
 
   Status OnElement(std::string_view element) override {
     return Add(kind_ == rdb::Kind::kList ? "RPUSH" : "SADD", {element});
@@ -98,26 +116,38 @@ class CollectionBuilder : public rdb::Visitor {
 
   Status OnField(std::string_view field, std::string_view value,
                  std::optional<Deadline> deadline) override {
-    if (deadline && target_ < kFieldDeadlinesSince) {
-      return TooOld(target_, "hash fields with deadlines", kFieldDeadlinesSince);
-    }
     KF_TRY(Add("HSET", {field, value}));
     if (deadline) deadlines_.emplace_back(field, *deadline);
     return {};
   }
 
+  Status OnNextIndex(uint64_t index) override {
+    next_index_ = index;
+    return {};
+  }
+
+  Status OnIndexed(uint64_t index, std::string_view element) override {
+    return Add("ARMSET", {std::to_string(index), element});
+  }
+
   Status Finish() {
+    KF_TRY(SendPiece());
+    if (next_index_ == 0) return {};
+    return SendCommand(sink_, {"ARSEEK", key_, std::to_string(next_index_)});
+  }
+
+ private:
+  Status SendPiece() {
     KF_TRY(command_.Send());
     for (const auto& [field, deadline] : deadlines_) KF_TRY(sink_.ExpireField(field, deadline));
     deadlines_.clear();
     return {};
   }
 
- private:
   Status Add(std::string_view name, std::initializer_list<std::string_view> args) {
     size_t bytes = 0;
     for (const std::string_view arg : args) bytes += arg.size();
-    if (command_.FullFor(bytes)) KF_TRY(Finish());
+    if (command_.FullFor(bytes)) KF_TRY(SendPiece());
     if (command_.empty()) command_.Add({name, key_});
     command_.Add(args);
     return {};
@@ -125,10 +155,10 @@ class CollectionBuilder : public rdb::Visitor {
 
   rdb::Kind kind_;
   std::string_view key_;
-  resp::Version target_;
   CommandSink& sink_;
   CommandBuilder command_;
   std::vector<std::pair<std::string, Deadline>> deadlines_;
+  uint64_t next_index_ = 0;
 };
 
 template <typename Builder>
@@ -139,13 +169,25 @@ Status Build(rdb::Value& value, Builder builder) {
 
 }  // namespace
 
+Result<std::string_view> BeyondVersion(rdb::Value& value, resp::Version server) {
+  const bool stream = value.kind() == rdb::Kind::kStream;
+  if (stream && server < kStreamsSince) return std::string_view("is a stream");
+  if (value.kind() == rdb::Kind::kArray && server < kArraysSince)
+    return std::string_view("is an array");
+  NoveltyFinder finder(server);
+  if (stream ? value.has_idempotency() && server < kReleasedEntriesSince
+             : value.has_field_deadlines() && !HasFieldDeadlines(server)) {
+    KF_TRY(value.Decode(finder));
+  }
+  return finder.found;
+}
+
 Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, CommandSink& sink,
                uint64_t max_bulk_bytes) {
   switch (value.kind()) {
     case rdb::Kind::kString:
       return Build(value, StringBuilder(key, max_bulk_bytes, sink));
     case rdb::Kind::kStream:
-      if (target < kStreamsSince) return TooOld(target, "a stream", kStreamsSince);
       return RebuildStream(value, key, target, sink);
     case rdb::Kind::kModule: {
       KF_ASSIGN(const std::string module, value.Module());
@@ -155,7 +197,7 @@ Status Rebuild(rdb::Value& value, std::string_view key, resp::Version target, Co
                    module);
     }
     default:
-      return Build(value, CollectionBuilder(value.kind(), key, target, sink));
+      return Build(value, CollectionBuilder(value.kind(), key, sink));
   }
 }
 

@@ -22,8 +22,12 @@ class CommandSink {
   virtual Status ExpireField(std::string_view field, Deadline deadline) = 0;
 };
 
-// Sends the commands that make `key`, which must not exist, hold exactly `value`. kFailed, with
-// the reason, for what a target of that version cannot hold and for a module's value.
+// What the value is or has that a server of that version cannot hold, as in "is a stream". Empty if
+// there is nothing.
+Result<std::string_view> BeyondVersion(rdb::Value& value, resp::Version server);
+
+// Sends the commands that make `key`, which must not exist, hold exactly `value`. It must not be
+// beyond the target's version. kFailed for a module's value.
 // Each command has `key` as its only key, though not always as its first argument.
 //
 // APPEND cannot grow a string past the target's proto-max-bulk-len, given as `max_bulk_bytes`. A

@@ -1,5 +1,5 @@
-// XCLAIM can only make an id pending while its entry exists. So each pending id whose entry is gone
-// gets a placeholder entry, and a second pass removes those again.
+// An id can only be made pending or remembered while its entry exists. So each such id whose entry
+// is gone gets a placeholder entry, and a second pass removes those again.
 #include "migrate/values/rebuild_stream.h"
 
 #include <algorithm>
@@ -112,6 +112,22 @@ class StreamBuilder : public rdb::Visitor {
     claim_.Add({IdText(pending.id)});
     claimed_ = pending;
     return {};
+  }
+
+  Status OnReleased(const rdb::PendingEntry& pending) override {
+    return SendCommand(sink_, {"XNACK", key_, group_, "FAIL", "IDS", "1", IdText(pending.id),
+                               "RETRYCOUNT", std::to_string(pending.deliveries), "FORCE"});
+  }
+
+  Status OnIdempotency(uint64_t seconds, uint64_t most_per_producer) override {
+    if (target_ < kIdempotencySince) return {};
+    return SendCommand(sink_, {"XCFGSET", key_, "IDMP-DURATION", std::to_string(seconds),
+                               "IDMP-MAXSIZE", std::to_string(most_per_producer)});
+  }
+
+  Status OnRemembered(const rdb::RememberedMessage& message) override {
+    return SendCommand(sink_,
+                       {"XIDMPRECORD", key_, message.producer, message.name, IdText(message.id)});
   }
 
  private:

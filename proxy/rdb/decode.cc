@@ -142,9 +142,11 @@ std::optional<double> ParseScore(std::string_view text) {
 Status DecodeValue(Input& input, const Encoding& encoding, Visitor& visitor) {
   if (encoding.kind == Kind::kString) return DecodeString(input, visitor);
   if (encoding.kind == Kind::kStream) return DecodeStream(input, encoding, visitor);
+  if (encoding.kind == Kind::kArray) return DecodeArray(input, visitor);
   if (encoding.kind != Kind::kModule) return CollectionDecoder(input, encoding, visitor).Run();
   const uint64_t module_id = input.Length();
   KF_TRY(input.status());
+  if (module_id == kVectorSetModuleId) return DecodeVectorSet(input, visitor);
   return Error(Code::kFailed, "only its module can read a value of type {}", ModuleName(module_id));
 }
 

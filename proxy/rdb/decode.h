@@ -9,5 +9,8 @@ namespace keyferry::rdb {
 
 Status DecodeValue(Input& input, const Encoding& encoding, Visitor& visitor);
 Status DecodeStream(Input& input, const Encoding& encoding, Visitor& visitor);
+Status DecodeArray(Input& input, Visitor& visitor);
+// The input stands past the module's id.
+Status DecodeVectorSet(Input& input, Visitor& visitor);
 
 }  // namespace keyferry::rdb

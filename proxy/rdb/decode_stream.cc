@@ -27,15 +27,10 @@ class StreamDecoder {
     KF_TRY(LostEntriesBefore(std::nullopt));
     KF_TRY(State());
     for (uint64_t groups = input_.Length(); groups > 0; --groups) KF_TRY(Group());
-    return input_.status();
+    return encoding_.has_idempotency() ? Idempotency() : input_.status();
   }
 
  private:
-  StreamId ReadId() {
-    const uint64_t ms = input_.Length();
-    return {ms, input_.Length()};
-  }
-
   Status Node() {
     Input raw_id(ReadString(input_, text_));
     if (text_.size() != kStreamIdBytes) input_.Damaged("a stream node has no valid id");
@@ -99,10 +94,10 @@ class StreamDecoder {
   Status State() {
     StreamState state;
     state.length = state.entries_added = input_.Length();
-    state.last_id = ReadId();
+    state.last_id = ReadStreamId(input_);
     if (encoding_.has_stream_counters()) {
-      ReadId();  // The first entry's.
-      state.max_deleted_id = ReadId();
+      ReadStreamId(input_);  // The first entry's.
+      state.max_deleted_id = ReadStreamId(input_);
       state.entries_added = input_.Length();
     }
     if (state.length != length_) input_.Damaged("a stream's length does not match its entries");
@@ -113,13 +108,14 @@ class StreamDecoder {
   Status Group() {
     StreamGroup group;
     group.name = ReadString(input_, text_);
-    group.last_delivered_id = ReadId();
+    group.last_delivered_id = ReadStreamId(input_);
     const uint64_t read = encoding_.has_stream_counters() ? input_.Length() : kUnknownEntriesRead;
     if (read != kUnknownEntriesRead) group.entries_read = read;
     unowned_ = pending_index_.Load(input_);
     KF_TRY(input_.status());
     KF_TRY(visitor_.OnGroup(group));
     for (uint64_t consumers = input_.Length(); consumers > 0; --consumers) KF_TRY(Consumer());
+    if (encoding_.has_released_entries()) KF_TRY(PendingList(&Visitor::OnReleased));
     if (unowned_ != 0) input_.Damaged("a group's pending entries do not match its consumers'");
     return input_.status();
   }
@@ -129,12 +125,35 @@ class StreamDecoder {
     input_.Skip(encoding_.has_consumer_activity() ? 2 * kTimeBytes : kTimeBytes);
     KF_TRY(input_.status());
     KF_TRY(visitor_.OnConsumer(name));
+    return PendingList(&Visitor::OnPending);
+  }
+
+  Status PendingList(Status (Visitor::*visit)(const PendingEntry&)) {
     for (uint64_t left = input_.Length(); left > 0; --left, --unowned_) {
       const StreamId id = ReadRawStreamId(input_);
       KF_TRY(input_.status());
       KF_ASSIGN(const PendingEntry pending, pending_index_.Find(id));
-      KF_TRY(visitor_.OnPending(pending));
+      KF_TRY((visitor_.*visit)(pending));
     }
+    return input_.status();
+  }
+
+  Status Idempotency() {
+    const uint64_t seconds = input_.Length();
+    const uint64_t most = input_.Length();
+    KF_TRY(input_.status());
+    KF_TRY(visitor_.OnIdempotency(seconds, most));
+    std::string name;
+    for (uint64_t producers = input_.Length(); producers > 0 && input_.ok(); --producers) {
+      RememberedMessage message{.producer = ReadString(input_, text_)};
+      for (uint64_t left = input_.Length(); left > 0; --left) {
+        message.name = ReadString(input_, name);
+        message.id = ReadStreamId(input_);
+        KF_TRY(input_.status());
+        KF_TRY(visitor_.OnRemembered(message));
+      }
+    }
+    Skipper(input_).Lengths(2);  // Counts of messages and of duplicates.
     return input_.status();
   }
 

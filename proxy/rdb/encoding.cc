@@ -8,6 +8,8 @@ namespace keyferry::rdb {
 namespace {
 
 constexpr uint8_t kPreviewModuleType = 6;
+constexpr uint8_t kKeyMetadataOpcode = 243;
+constexpr int kLastSharedVersion = 11;
 
 constexpr auto kEncodings = std::to_array<Encoding>({
     {0, 1, Kind::kString, Layout::kString},
@@ -34,27 +36,32 @@ constexpr auto kEncodings = std::to_array<Encoding>({
     {23, 12, Kind::kHash, Layout::kPacked, Packing::kListpack, Extra::kDeadline},
     {24, 12, Kind::kHash, Layout::kElements, Packing::kNone, Extra::kRelativeDeadline, true},
     {25, 12, Kind::kHash, Layout::kPacked, Packing::kListpack, Extra::kDeadline, true},
+    {26, 13, Kind::kStream, Layout::kStream},
+    {27, 14, Kind::kStream, Layout::kStream},
+    {28, 14, Kind::kArray, Layout::kArray},
     {22, kValkeyVersion, Kind::kHash, Layout::kElements, Packing::kNone, Extra::kTrailingDeadline},
 });
 
 using Index = std::array<const Encoding*, 256>;
 
-constexpr Index IndexWithout(int foreign_version) {
+constexpr Index IndexOf(bool valkey) {
   Index index{};
   for (const Encoding& encoding : kEncodings) {
-    if (encoding.version != foreign_version) index[encoding.type] = &encoding;
+    if (encoding.version <= kLastSharedVersion || valkey == (encoding.version >= kValkeyVersion)) {
+      index[encoding.type] = &encoding;
+    }
   }
   return index;
 }
 
-constexpr Index kRedisIndex = IndexWithout(kValkeyVersion);
-constexpr Index kValkeyIndex = IndexWithout(12);
+constexpr Index kRedisIndex = IndexOf(false);
+constexpr Index kValkeyIndex = IndexOf(true);
 
 }  // namespace
 
 std::string_view KindName(Kind kind) {
   constexpr auto kNames = std::to_array<std::string_view>(
-      {"string", "list", "set", "zset", "hash", "stream", "module"});
+      {"string", "list", "set", "zset", "hash", "stream", "array", "module"});
   return kNames[static_cast<size_t>(kind)];
 }
 
@@ -64,6 +71,7 @@ const Encoding* FindEncoding(uint8_t type, int version) {
 
 std::string UnknownTypeProblem(uint8_t type) {
   if (type == kPreviewModuleType) return "a module value of a Redis 4.0 preview cannot be read";
+  if (type == kKeyMetadataOpcode) return "a module's metadata on a key cannot be carried";
   return fmt::format("unknown value type {}", type);
 }
 

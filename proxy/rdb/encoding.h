@@ -7,11 +7,11 @@
 
 namespace keyferry::rdb {
 
-inline constexpr int kNewestRedisVersion = 12;
+inline constexpr int kNewestRedisVersion = 14;
 // Valkey's own numbering starts here. Such a server knows Redis's encodings up to version 11 only.
 inline constexpr int kValkeyVersion = 80;
 
-enum class Kind { kString, kList, kSet, kSortedSet, kHash, kStream, kModule };
+enum class Kind { kString, kList, kSet, kSortedSet, kHash, kStream, kArray, kModule };
 
 // As TYPE says it; "module" for a module's value.
 std::string_view KindName(Kind kind);
@@ -23,6 +23,7 @@ enum class Layout {
   kNodes,       // A count, then packed strings.
   kMixedNodes,  // A count, then strings that are each marked as packed or as one element.
   kStream,
+  kArray,
   kModule,
 };
 
@@ -49,12 +50,17 @@ struct Encoding {
 
   [[nodiscard]] bool has_stream_counters() const { return version >= 10; }
   [[nodiscard]] bool has_consumer_activity() const { return version >= 11; }
+  [[nodiscard]] bool has_idempotency() const { return version >= 13; }
+  [[nodiscard]] bool has_released_entries() const { return version >= 14; }
 };
 
 // Null if a file or payload of that version has no such type that can be read.
 const Encoding* FindEncoding(uint8_t type, int version);
 // Why FindEncoding gave nothing.
 std::string UnknownTypeProblem(uint8_t type);
+
+// "vectorset" in its first layout: the module type that is part of Redis 8.
+inline constexpr uint64_t kVectorSetModuleId = 0xbde72da2bb1eb400;
 
 // The nine characters that name a module's data type.
 std::string ModuleName(uint64_t module_id);

@@ -35,7 +35,9 @@ Result<std::unique_ptr<Payload>> Payload::Check(Input whole, Input body, uint64_
   const uint64_t computed = whole.Checksum();
   const uint64_t stored = whole.Fixed(kChecksumBytes);
   KF_TRY(whole.status());
-  if (stored != computed) return Error(Code::kDamaged, "a DUMP payload's checksum is wrong");
+  // Redis 8.4 and later leave it out of the payloads of a slot migration.
+  if (stored != 0 && stored != computed)
+    return Error(Code::kDamaged, "a DUMP payload's checksum is wrong");
 
   const uint8_t type = body.Byte();
   KF_TRY(body.status());
@@ -45,6 +47,13 @@ Result<std::unique_ptr<Payload>> Payload::Check(Input whole, Input body, uint64_
   payload->version_ = version;
   payload->value_.Start(*encoding);
   return payload;
+}
+
+bool IsPayloadFor(std::string_view payload, int version) {
+  if (payload.size() <= kPayloadOverheadBytes) return false;
+  const std::string_view footer = payload.substr(BodySize(payload.size()));
+  return static_cast<int>(LittleEndian(footer.substr(0, kVersionBytes))) <= version &&
+         LittleEndian(footer.substr(kVersionBytes)) != 0;
 }
 
 void AppendPayloadBulk(std::string& out, uint8_t type, std::string_view raw, int version) {

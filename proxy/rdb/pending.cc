@@ -24,6 +24,11 @@ StreamId ReadRawStreamId(Input& input) {
   return {ms, BigEndian(input.Take(sizeof(uint64_t)))};
 }
 
+StreamId ReadStreamId(Input& input) {
+  const uint64_t ms = input.Length();
+  return {ms, input.Length()};
+}
+
 uint64_t PendingIndex::Load(Input& input) {
   samples_.clear();
   const uint64_t count = input.Length();
@@ -64,16 +69,26 @@ PendingIds::PendingIds(const Input& input, const Encoding& encoding) : side_(inp
   for (uint64_t groups = side_.Length(); groups > 0 && side_.ok(); --groups) {
     skipper.GroupHead(encoding);
     if (const uint64_t count = side_.Length(); count > 0) {
-      PushNext(count);
+      PushNext(List::kPending, count);
       skipper.PendingEntries(count - 1);
     }
-    skipper.Consumers(encoding);
+    skipper.GroupTail(encoding);
+  }
+  if (!encoding.has_idempotency()) return;
+  skipper.Lengths(2);
+  for (uint64_t producers = side_.Length(); producers > 0 && side_.ok(); --producers) {
+    skipper.String();
+    if (const uint64_t count = side_.Length(); count > 0) {
+      PushNext(List::kRemembered, count);
+      skipper.RememberedMessages(count - 1);
+    }
   }
 }
 
-void PendingIds::PushNext(uint64_t left) {
-  const StreamId id = ReadPendingEntry(side_).id;
-  heads_.push({id, side_.position(), left - 1});
+void PendingIds::PushNext(List list, uint64_t left) {
+  if (list == List::kRemembered) Skipper(side_).String();
+  const StreamId id = list == List::kPending ? ReadPendingEntry(side_).id : ReadStreamId(side_);
+  heads_.push({list, id, side_.position(), left - 1});
 }
 
 std::optional<StreamId> PendingIds::front() const {
@@ -83,12 +98,13 @@ std::optional<StreamId> PendingIds::front() const {
 
 void PendingIds::Pop() {
   const std::optional<StreamId> id = front();
-  while (id && front() == id) {
+  // XIDMPRECORD can leave a list out of order.
+  while (front() && front() <= id) {
     const Head head = heads_.top();
     heads_.pop();
     if (head.left == 0) continue;
     side_.Seek(head.next_position);
-    PushNext(head.left);
+    PushNext(head.list, head.left);
   }
 }
 

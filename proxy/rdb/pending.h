@@ -13,6 +13,8 @@
 namespace keyferry::rdb {
 
 StreamId ReadRawStreamId(Input& input);
+// One that is written as two lengths.
+StreamId ReadStreamId(Input& input);
 
 // One group's pending entries by id. The format has their times and counts in the group's list,
 // and only their ids under each consumer.
@@ -35,7 +37,8 @@ class PendingIndex {
   uint64_t end_position_ = 0;
 };
 
-// The ids that any group has pending, in order and once each. Holds a few words a group.
+// The ids that any group has pending or any producer remembers, in order and once each. Holds a few
+// words for each group and producer.
 class PendingIds {
  public:
   // `input` stands at the start of the stream, and is not moved.
@@ -47,14 +50,16 @@ class PendingIds {
   const Status& status() const { return side_.status(); }
 
  private:
+  enum class List { kPending, kRemembered };
   struct Head {
+    List list;
     StreamId id;
     uint64_t next_position;
     uint64_t left;
     bool operator<(const Head& other) const { return id > other.id; }
   };
 
-  void PushNext(uint64_t left);
+  void PushNext(List list, uint64_t left);
 
   Input side_;
   std::priority_queue<Head> heads_;

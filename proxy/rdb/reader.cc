@@ -11,10 +11,9 @@ constexpr std::string_view kRedisMagic = "REDIS";
 constexpr std::string_view kValkeyMagic = "VALKEY";
 constexpr size_t kHeaderBytes = 9;
 constexpr int kFirstVersionWithChecksum = 5;
-constexpr uint64_t kUnsignedModuleItem = 2;
 
 enum Opcode : uint8_t {
-  kSlotImport = 243,  // Valkey only.
+  kSlotImport = 243,  // In Valkey. In Redis, a module's metadata on the next key.
   kSlotInfo = 244,
   kFunction = 245,
   kPreviewFunction = 246,
@@ -147,7 +146,8 @@ void Reader::ReadKey(uint8_t type) {
 void Reader::ReadModuleAux() {
   record_.type = Record::Type::kModuleAux;
   record_.name = name_ = ModuleName(input_.Length());
-  if (input_.Length() != kUnsignedModuleItem) input_.Damaged("a module's own record is damaged");
+  if (static_cast<ModuleItem>(input_.Length()) != ModuleItem::kUnsigned)
+    input_.Damaged("a module's own record is damaged");
   input_.Length();  // Whether it comes before or after the keys.
   Skipper(input_).ModuleItems();
 }

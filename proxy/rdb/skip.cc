@@ -3,11 +3,6 @@
 #include "proxy/rdb/string_codec.h"
 
 namespace keyferry::rdb {
-namespace {
-
-enum class ModuleItem : uint64_t { kEnd, kSigned, kUnsigned, kFloat, kDouble, kString };
-
-}  // namespace
 
 void Skipper::Bytes(uint64_t size) {
   if (!going()) return;
@@ -43,6 +38,8 @@ void Skipper::Value(const Encoding& encoding) {
       });
     case Layout::kStream:
       return Stream(encoding);
+    case Layout::kArray:
+      return Array();
     case Layout::kModule:
       Lengths(1);
       return ModuleItems();
@@ -91,8 +88,16 @@ void Skipper::Stream(const Encoding& encoding) {
   Repeat(input_.Length(), [&] {
     GroupHead(encoding);
     if (going()) PendingEntries(input_.Length());
-    Consumers(encoding);
+    GroupTail(encoding);
   });
+  if (!encoding.has_idempotency()) return;
+  Lengths(2);  // The limits.
+  if (!going()) return;
+  Repeat(input_.Length(), [this] {
+    String();
+    if (going()) RememberedMessages(input_.Length());
+  });
+  Lengths(2);  // Counts of messages and of duplicates.
 }
 
 void Skipper::StreamUpToGroups(const Encoding& encoding) {
@@ -116,12 +121,42 @@ void Skipper::PendingEntries(uint64_t count) {
   });
 }
 
-void Skipper::Consumers(const Encoding& encoding) {
+void Skipper::GroupTail(const Encoding& encoding) {
   if (!going()) return;
   Repeat(input_.Length(), [&] {
     String();
     Bytes(encoding.has_consumer_activity() ? 2 * kTimeBytes : kTimeBytes);
-    if (going()) Repeat(input_.Length(), [this] { Bytes(kStreamIdBytes); });
+    StreamIds();
+  });
+  if (encoding.has_released_entries()) StreamIds();
+}
+
+void Skipper::StreamIds() {
+  if (going()) Repeat(input_.Length(), [this] { Bytes(kStreamIdBytes); });
+}
+
+void Skipper::RememberedMessages(uint64_t count) {
+  Repeat(count, [this] {
+    String();
+    Lengths(2);
+  });
+}
+
+void Skipper::Array() {
+  const uint64_t count = input_.Length();
+  if (input_.Length() != 0) Lengths(1);  // The last index that ARINSERT wrote.
+  Repeat(count, [this] {
+    input_.Length();
+    switch (static_cast<ArrayItem>(input_.Length())) {
+      case ArrayItem::kString:
+      case ArrayItem::kShortString:
+        return String();
+      case ArrayItem::kInteger:
+      case ArrayItem::kDouble:
+        return Bytes(sizeof(uint64_t));
+      default:
+        input_.Damaged("an array's element is in no known form");
+    }
   });
 }
 

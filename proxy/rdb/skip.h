@@ -16,6 +16,9 @@ inline constexpr uint8_t kNegativeInfiniteScore = 255;
 inline constexpr size_t kStreamIdBytes = 16;
 inline constexpr size_t kTimeBytes = 8;
 
+enum class ModuleItem : uint64_t { kEnd, kSigned, kUnsigned, kFloat, kDouble, kString };
+enum class ArrayItem : uint64_t { kString, kInteger, kDouble, kShortString };
+
 class Skipper {
  public:
   // Gives up, without reading on, once it is plain that the end lies past position `stop`.
@@ -29,11 +32,12 @@ class Skipper {
   void ModuleItems();
 
   // The parts of a stream, in order. A count comes before the groups, and before a group's pending
-  // entries, which lie between its head and its consumers.
+  // entries, which lie between its head and its tail.
   void StreamUpToGroups(const Encoding& encoding);
   void GroupHead(const Encoding& encoding);
   void PendingEntries(uint64_t count);
-  void Consumers(const Encoding& encoding);
+  void GroupTail(const Encoding& encoding);
+  void RememberedMessages(uint64_t count);
 
  private:
   [[nodiscard]] bool going() const { return input_.ok() && !gave_up(); }
@@ -44,6 +48,8 @@ class Skipper {
   void Bytes(uint64_t size);
   void Element(const Encoding& encoding);
   void Stream(const Encoding& encoding);
+  void StreamIds();
+  void Array();
 
   Input& input_;
   uint64_t stop_;

@@ -78,4 +78,12 @@ Result<std::string> Value::Module() {
   return ModuleName(module_id);
 }
 
+Result<bool> Value::IsVectorSet() {
+  if (kind() != Kind::kModule) return false;
+  input_.Seek(start_);
+  const uint64_t module_id = input_.Length();
+  KF_TRY(input_.status());
+  return module_id == kVectorSetModuleId;
+}
+
 }  // namespace keyferry::rdb

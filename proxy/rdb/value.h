@@ -26,10 +26,13 @@ class Value {
   [[nodiscard]] Kind kind() const { return encoding_->kind; }
   [[nodiscard]] uint8_t type() const { return encoding_->type; }
   // The oldest RDB version whose servers know this encoding. Valkey's hash with field deadlines
-  // gives kValkeyVersion, and those servers do not know the encodings that give 12.
+  // gives kValkeyVersion, and those servers do not know the encodings that give 12 to 14.
   [[nodiscard]] int needed_version() const { return encoding_->version; }
   [[nodiscard]] bool has_field_deadlines() const {
     return kind() == Kind::kHash && encoding_->extra != Extra::kNone;
+  }
+  [[nodiscard]] bool has_idempotency() const {
+    return kind() == Kind::kStream && encoding_->has_idempotency();
   }
 
   // The encoded bytes after the type, or nothing if there are more than `limit`.
@@ -41,10 +44,12 @@ class Value {
   Result<uint64_t> RawSize();
   Status PassRaw(const PieceSink& sink);
 
-  // Holds one element or packed node at a time. kFailed for a module's value.
+  // Holds one element or packed node at a time. kFailed for a module's value, unless it is a
+  // vector set.
   Status Decode(Visitor& visitor);
   // The name of a module value's data type, as TYPE says it.
   Result<std::string> Module();
+  Result<bool> IsVectorSet();
 
  private:
   friend class Reader;
@@ -67,7 +72,7 @@ class Value {
 // A DUMP payload. The source must outlive it.
 class Payload {
  public:
-  // Checks the footer's checksum.
+  // Checks the footer's checksum, if it has one.
   static Result<std::unique_ptr<Payload>> Open(io::ByteSource& source, uint64_t size);
   static Result<std::unique_ptr<Payload>> Open(std::string_view bytes);
   Value& value() { return value_; }
@@ -85,6 +90,9 @@ class Payload {
 
 // What a payload has besides the raw value: type, version and checksum.
 inline constexpr size_t kPayloadOverheadBytes = 11;
+
+// Whether a server that writes RDB `version` takes these bytes in a RESTORE as they are.
+bool IsPayloadFor(std::string_view payload, int version);
 
 // Appends type, raw value and footer as one RESP bulk string, fit for RESTORE.
 void AppendPayloadBulk(std::string& out, uint8_t type, std::string_view raw, int version);

@@ -16,7 +16,8 @@ constexpr CommandSpec kCommands[] = {
     {"ping", 1, 0, 0, 1, kChatter},
     {"replconf", 1, 0, 0, 1, kChatter},
     {"select", 1, 0, 0, 1, kChatter},
-    {"cluster", 1, 0, 0, 1, kChatter},
+    {"cluster", 2, 0, 0, 1, kSlots},
+    {"trimslots", 5, 0, 0, 1, kSlots},
     // Never in a stream, but keyferry sends them, and a key prefix has to find their keys.
     {"time", 1, 0, 0, 1, kChatter},
     {"info", 1, 0, 0, 1, kChatter},
@@ -32,12 +33,16 @@ constexpr CommandSpec kCommands[] = {
     {"unlink", 2, 1, -1, 1, kDelete, {4, 0}},
     {"mset", 3, 1, -1, 2, kSetMany},
     {"msetnx", 3, 1, -1, 2, kSetMany},
+    {"msetex", 4, 0, 0, 2, kSetManyExpiring, {8, 4}, 1},
+    {"delex", 2, 1, 1, 1, kDeleteIf, {8, 4}},
+    {"delifeq", 3, 1, 1, 1, kDeleteIf, {8, 4}},
     {"set", 3, 1, 1, 1, kSet},
     {"pexpireat", 3, 1, 1, 1, kExpireAtMs},
     {"expireat", 3, 1, 1, 1, kExpireAtSeconds},
     {"hpexpireat", 6, 1, 1, 1, kExpireFields, {7, 4}},
     {"hpersist", 5, 1, 1, 1, kWrite, {7, 4}},
     {"hsetex", 6, 1, 1, 1, kSetFields, {8, 0}},
+    {"hgetdel", 5, 1, 1, 1, kTakeFields, {8, 0}},
     {"restore", 4, 1, 1, 1, kRestore},
     {"restore-asking", 4, 1, 1, 1, kRestoreAsking},
     {"rename", 3, 1, 2, 1, kRename},
@@ -93,13 +98,25 @@ constexpr CommandSpec kCommands[] = {
     {"geoadd", 2, 1, 1},
     {"zpopmin", 2, 1, 1, 1, kWrite, {5, 0}},
     {"zpopmax", 2, 1, 1, 1, kWrite, {5, 0}},
-    {"xadd", 2, 1, 1, 1, kWrite, {5, 0}},
+    {"xadd", 5, 1, 1, 1, kAddEntry, {5, 0}},
     {"xdel", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xtrim", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xack", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xclaim", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xsetid", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xgroup", 3, 2, 2, 1, kWrite, {5, 0}},
+    {"xdelex", 2, 1, 1, 1, kWrite, {8, 2}},
+    {"xackdel", 2, 1, 1, 1, kWrite, {8, 2}},
+    {"xcfgset", 2, 1, 1, 1, kWrite, {8, 6}},
+    {"xidmprecord", 2, 1, 1, 1, kWrite, {8, 6, 2}},
+    {"xnack", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"arset", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"armset", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"arinsert", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"arring", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"arseek", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"ardel", 2, 1, 1, 1, kWrite, {8, 8}},
+    {"ardelrange", 2, 1, 1, 1, kWrite, {8, 8}},
     {"pfdebug", 3, 2, 2},
     {"rpoplpush", 3, 1, 2},
     {"smove", 3, 1, 2},
@@ -165,8 +182,8 @@ void FindKeys(const CommandSpec& spec, Args args, std::vector<std::string_view>&
   }
   if (spec.count_at > 0 && spec.count_at < size) {
     const int64_t count =
-        std::min(ParseInt(args[spec.count_at]).value_or(0), size - spec.count_at - 1);
-    for (int64_t i = 1; i <= count; ++i) keys.push_back(args[spec.count_at + i]);
+        std::min(ParseInt(args[spec.count_at]).value_or(0), (size - spec.count_at - 1) / spec.step);
+    for (int64_t i = 0; i < count; ++i) keys.push_back(args[spec.count_at + 1 + i * spec.step]);
   }
   if (spec.store_from > 0) FindStoreKeys(spec, args, keys);
 }
@@ -175,9 +192,10 @@ std::string_view TypeWrittenBy(const CommandSpec& spec) {
   const std::string_view name = spec.name;
   if (spec.role == kSet || spec.role == kSetMany) return "string";
   if (name.starts_with('h')) return "hash";
+  if (name.starts_with('x')) return "stream";
+  if (name.starts_with("ar")) return "array";
   if (spec.role != kWrite || name == "persist") return {};
   if (name.empty()) return "module";
-  if (name.starts_with('x')) return "stream";
   if (name.starts_with('z') || name.starts_with("geo")) return "zset";
   if (name.starts_with('l') || name.starts_with('r')) return "list";
   return name.starts_with('s') && !name.starts_with("set") ? "set" : "string";

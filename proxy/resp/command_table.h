@@ -14,6 +14,8 @@ enum class Role : uint8_t {
   kWrite,
   kDelete,  // Of several keys, each on its own.
   kSetMany,
+  kSetManyExpiring,
+  kDeleteIf,
   kChatter,  // Changes nothing: PING, REPLCONF, SELECT.
   kMulti,
   kExec,
@@ -23,6 +25,8 @@ enum class Role : uint8_t {
   kExpireAtSeconds,
   kExpireFields,
   kSetFields,
+  kTakeFields,
+  kAddEntry,
   kRestore,
   kRestoreAsking,
   kRename,
@@ -32,6 +36,7 @@ enum class Role : uint8_t {
   kSwapDb,
   kFlushDb,
   kFlushAll,
+  kSlots,  // What a cluster node tells its replicas of whole slots.
   kEval,
   kEvalSha,
   kScript,
@@ -47,7 +52,7 @@ struct CommandSpec {
   int step = 1;
   Role role = Role::kWrite;
   Version since;
-  int count_at = 0;    // An argument that says how many more keys follow it.
+  int count_at = 0;    // An argument that says how many more keys follow it, `step` apart.
   int store_from = 0;  // From here on, STORE or STOREDIST names one more key.
 };
 

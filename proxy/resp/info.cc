@@ -30,7 +30,10 @@ std::string_view Info::Item(std::string_view name, std::string_view item) const 
   return {};
 }
 
-Version Info::version() const { return ParseVersion(Text("redis_version")); }
+Version Info::version() const {
+  if (ParseVersion(Text("valkey_version")) >= Version{9, 0}) return {7, 4};
+  return ParseVersion(Text("redis_version"));
+}
 
 Version ParseVersion(std::string_view text) {
   const auto parts = Split(text, '.');

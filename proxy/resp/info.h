@@ -12,13 +12,16 @@
 
 namespace keyferry::resp {
 
-// The Redis release whose behaviour a server has. Valkey reports 7.2.
+// The Redis release whose behaviour a server has. Valkey counts as 7.2, and from 9.0, which has
+// deadlines on hash fields, as 7.4.
 struct Version {
   int major = 0;
   int minor = 0;
   int patch = 0;
   auto operator<=>(const Version&) const = default;
 };
+
+inline bool HasFieldDeadlines(Version server) { return server >= Version{7, 4}; }
 
 // "7.0.15"; a part that is absent or no number counts as 0.
 Version ParseVersion(std::string_view text);
@@ -35,6 +38,7 @@ class Info {
   [[nodiscard]] std::string_view Item(std::string_view name, std::string_view item) const;
 
   [[nodiscard]] Version version() const;
+  [[nodiscard]] bool valkey() const { return !Text("valkey_version").empty(); }
   // "Redis 7.0.15" or "Valkey 8.0.1".
   [[nodiscard]] std::string product() const;
   // Databases that hold keys, from the keyspace section.

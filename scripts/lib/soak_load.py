@@ -13,6 +13,7 @@ from soak_writes import EveryWrite
 KEYS = 800
 HISTORY_PER_KEY = 8
 CONTAINERS = ("XGROUP", "FUNCTION")
+OF_WHOLE_SLOTS = {"TRIMSLOTS", "CLUSTER|FLUSHSLOT"}
 PAYLOAD_KEY = "{payload}"
 
 
@@ -20,7 +21,7 @@ def write_commands(server: Server) -> set[str]:
     """What the server's own COMMAND calls a write."""
     rows = server.call("COMMAND")
     rows += [sub for row in rows if len(row) > 9 for sub in row[9]]
-    return {row[0].decode().upper() for row in rows if b"write" in row[2]}
+    return {row[0].decode().upper() for row in rows if b"write" in row[2]} - OF_WHOLE_SLOTS
 
 
 class SoakLoad(Load):
@@ -30,6 +31,7 @@ class SoakLoad(Load):
         super().__init__(where, seed, KEYS, dbs, failovers=True)
         writes = EveryWrite(seed, version, KEYS, one_slot=where.clustered, short_ttls=True)
         writes.payloads = self.payloads = [self._dump(spare, value) for value in (7, "text" * 40)]
+        writes.newer = self._writes.newer
         self._writes = writes
         self._filler = Load(where, seed, KEYS, dbs, failovers=True, version=version)
         self.worked: set[str] = set()

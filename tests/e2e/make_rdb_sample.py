@@ -29,6 +29,7 @@ NUMBERS = [
     -(2**63),
 ]
 SCORES = ["0.12345678901234566", "1e-12", "inf", "-inf", "3e-308", "-7", "1.7976931348623157e308"]
+DOUBLES = ["1.5", "-0.0", "2.0", "0.0009765625", "0.000001", "9.5367431640625e-7", "1e+22"]
 LONG = "long-" * 14  # Over the 64 bytes that a compact encoding takes.
 
 
@@ -63,6 +64,17 @@ def stream_commands():
     yield ["XGROUP", "CREATE", "stream:empty", "g", "$", "MKSTREAM"]
 
 
+def newest_commands():
+    yield ["XNACK", "stream", "busy", "FATAL", "IDS", 2, "3-6", "1-8"]
+    yield ["XADD", "stream:idempotent", "IDMP", "producer", "first", "*", "f", 1]
+    yield ["XADD", "stream:idempotent", "IDMPAUTO", "other", "*", "f", 2]
+    yield ["ARSET", "array", 3, "", "short", LONG, *NUMBERS, *DOUBLES]
+    yield ["ARSET", "array", contents.LAST_INDEX, "last"]
+    yield ["ARRING", "array:ring", 2, "a", "b", "c"]
+    yield ["VADD", "vectors", "REDUCE", 2, "VALUES", 3, 1, 2, 3, "plain"]
+    yield ["VADD", "vectors", "REDUCE", 2, "VALUES", 3, 3, 2, 1, "marked", "SETATTR", "{}"]
+
+
 def fill(server):
     server.pipeline(plain_commands())
     server.call("SET", "elsewhere", "x", db=9)
@@ -80,6 +92,8 @@ def fill(server):
             server.call("HSET", key, "a", value, "b", 2, "c", 3)
             server.call("HPEXPIREAT", key, FAR, "FIELDS", 1, "a")
             server.call("HPEXPIREAT", key, FAR + 70000, "FIELDS", 1, "c")
+    if server.version >= (8, 8):
+        server.pipeline(newest_commands())
 
 
 def describe(server, db, key):
@@ -92,6 +106,11 @@ def describe(server, db, key):
         groups = contents.stream_groups(server, db, key).items()
         groups = {name: dict(last_id=last, pending=pending) for name, (last, pending) in groups}
         value = dict(entries=value, groups=groups)
+    elif kind == "array":
+        value = {str(int(index)): element for index, element in value}
+        found["next_index"] = contents.beyond_value(server, db, key, kind)
+    elif kind == "vectorset":
+        value = {name: server.call("VGETATTR", key, name) or "" for name in value}
     elif deadlines := contents.beyond_value(server, db, key, kind):
         found["field_deadlines_ms"] = deadlines
     return {**found, "value": value}

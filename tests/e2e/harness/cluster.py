@@ -182,6 +182,26 @@ class Cluster:
                 self.finish_move(slot, self.begin_move(slot, to), to)
         self.wait_healthy()
 
+    def begin_atomic_move(self, first: int, last: int, to: Server) -> None:
+        """Has the servers themselves move a range of slots, as Redis 8.4 and Valkey 9.0 can."""
+        if to.knows("cluster|migrateslots"):
+            words = ["SLOTSRANGE", first, last, "NODE", node_id(to)]
+            self.slot_owner(first).call("CLUSTER", "MIGRATESLOTS", *words)
+        else:
+            to.needs_command("cluster|migration")
+            to.call("CLUSTER", "MIGRATION", "IMPORT", first, last)
+
+    def cancel_atomic_move(self, owner: Server, to: Server) -> None:
+        if to.knows("cluster|migrateslots"):
+            owner.call("CLUSTER", "CANCELSLOTMIGRATIONS")
+        else:
+            to.call("CLUSTER", "MIGRATION", "CANCEL", "ALL")
+
+    def move_atomically(self, first: int, last: int, to: Server) -> None:
+        self.begin_atomic_move(first, last, to)
+        wait_until(lambda: self.slot_owner(first) is to, "the slots to move")
+        self.wait_healthy()
+
     def add_shard(self) -> Server:
         """A new master, with no slots yet."""
         self.nodes.append(self._start_node())

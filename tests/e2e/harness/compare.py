@@ -33,7 +33,10 @@ class Holdings:
 def _read_keys(server: Server, db: int, keys: list[bytes], by_digest: bool) -> list[KeyState]:
     kinds = contents.types(server, db, keys)
     if by_digest:
-        values = contents.digests(server, db, keys)
+        # The digest of an array visits every index, used or not.
+        slow = {key for key, kind in zip(keys, kinds) if kind == "array"}
+        digests = iter(contents.digests(server, db, [key for key in keys if key not in slow]))
+        values = [contents.read_value(server, k, db) if k in slow else next(digests) for k in keys]
     else:
         values = contents.values(server, db, keys, kinds)
     beyond = [contents.beyond_value(server, db, key, kind) for key, kind in zip(keys, kinds)]
@@ -83,7 +86,8 @@ def differences(
     are someone else's. Each is called with the database and the key.
     """
     if by_digest is None:  # Digests of the same data differ between releases.
-        by_digest = (5, 0) <= source.version[:2] == target.version[:2]
+        alike = source.masters()[0].flavour == target.masters()[0].flavour
+        by_digest = alike and (5, 0) <= source.version[:2] == target.version[:2]
 
     def counts_on_target(db: int, key: bytes) -> bool:
         # From 7.0 keyferry has no need of keys of its own.

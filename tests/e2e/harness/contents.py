@@ -10,6 +10,7 @@ PIPELINE_KEYS = 5000
 DUMP_FOOTER_BYTES = 10  # The RDB version, and a checksum that covers it.
 NO_DEADLINE = -1
 NO_KEY = -2
+LAST_INDEX = 2**64 - 2
 # What keyferry adds to a deadline that it holds.
 HOLD_BIAS = 2**62
 FIELD_HOLD_BIAS = 2**45
@@ -69,6 +70,8 @@ def _read_command(kind: str, key: bytes) -> Command:
         "hash": ["HGETALL", key],
         "zset": ["ZRANGE", key, 0, -1, "WITHSCORES"],
         "stream": ["XRANGE", key, "-", "+"],
+        "array": ["ARSCAN", key, 0, LAST_INDEX],
+        "vectorset": ["VRANGE", key, "-", "+"],
     }
     return commands.get(kind, ["DUMP", key])
 
@@ -80,7 +83,7 @@ def _normal(kind: str, reply: Any) -> Any:
         return pairs(reply)
     if kind == "zset":
         return {member: float(score) for member, score in pairs(reply).items()}
-    if kind not in ("none", "string", "list", "stream"):
+    if kind not in ("none", "string", "list", "stream", "array", "vectorset"):
         return reply[:-DUMP_FOOTER_BYTES]  # A module's value.
     return reply
 
@@ -115,7 +118,13 @@ def _field_deadlines(server: Server, db: int, key: bytes) -> Optional[dict[bytes
 
 
 def beyond_value(server: Server, db: int, key: bytes, kind: str) -> Any:
-    """What a digest leaves out: a stream's last id and groups, and hash-field deadlines."""
+    """What a digest leaves out: a stream's last id and groups, hash-field deadlines, and so on."""
+    if kind == "array":
+        return server.call("ARNEXT", key, db=db)
+    if kind == "vectorset":
+        names = server.call("VRANGE", key, "-", "+", db=db)
+        vectors = _each(server, db, [["VEMB", key, name, "RAW"] for name in names])
+        return vectors, _each(server, db, [["VGETATTR", key, name] for name in names])
     if kind == "stream":
         last_id = pairs(server.call("XINFO", "STREAM", key, db=db))[b"last-generated-id"]
         return last_id, stream_groups(server, db, key)

@@ -10,7 +10,7 @@ from .client import Command, ReplyError, Unreachable
 from .cluster import Cluster, key_slot
 from .server import Deployment, Server, Version
 from .waiting import wait_until
-from .writes import Writes
+from .writes import NEWER_COMMANDS, Writes
 
 DATABASES = (0, 1, 5)
 STEPS_PER_BATCH = 25
@@ -59,6 +59,7 @@ class Load:
         self._failovers = failovers or where.clustered
         version = min(where.version, version or where.version)
         self._writes = Writes(seed, version, keys, one_slot or where.clustered, short_ttls)
+        self._writes.newer = set(filter(where.masters()[0].knows, NEWER_COMMANDS))
         self.steps = 0  # Commands and transactions answered since the fill.
 
     def fill(self) -> "Load":

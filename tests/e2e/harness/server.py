@@ -45,12 +45,20 @@ class Deployment(Protocol):
 
 
 @functools.cache
-def version_of(binary: str) -> Version:
-    """The Redis version that the program behaves as."""
+def release_of(binary: str) -> tuple[str, Version]:
+    """The flavour, "Redis" or "Valkey", and its own version."""
     banner = subprocess.check_output([binary, "--version"], text=True)
     found = re.search(r"v=(\d+)\.(\d+)\.(\d+)", banner)
     assert found, f"{binary} is not a Redis or Valkey server: {banner}"
-    return tuple(map(int, found.groups())) if banner.startswith("Redis") else (7, 2, 4)
+    return "Redis" if banner.startswith("Redis") else "Valkey", tuple(map(int, found.groups()))
+
+
+def version_of(binary: str) -> Version:
+    """The Redis version that the program behaves as."""
+    flavour, version = release_of(binary)
+    if flavour == "Redis":
+        return version
+    return (7, 4, 0) if version >= (9, 0) else (7, 2, 4)
 
 
 def require(version: Version, needed: Version) -> None:
@@ -88,6 +96,7 @@ class Server(Process):
         super().__init__(f"{folder.name} (port {self.port})", folder / "server.log", env)
         self.binary = binary
         self.dir = folder
+        self.flavour = release_of(binary)[0]
         self.version = version_of(binary)
         self.settings = {name.replace("_", "-"): value for name, value in settings.items()}
         self.password: Optional[str] = self.settings.get("requirepass")
@@ -108,6 +117,14 @@ class Server(Process):
     def needs(self, *version: int) -> None:
         """Skips the test on an older server."""
         require(self.version, version)
+
+    def knows(self, command: str) -> bool:
+        """For what a version alone does not tell, such as "msetex" or "cluster|migration"."""
+        return self.version >= (7, 0) and self.call("COMMAND", "INFO", command)[0] is not None
+
+    def needs_command(self, command: str) -> None:
+        if not self.knows(command):
+            raise Unsupported(f"needs a server with {command.upper()}")
 
     def start(self, wait: bool = True, **settings: Any) -> None:
         """Starts on the same port and folder as before, with any settings changed."""

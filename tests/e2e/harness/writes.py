@@ -13,6 +13,9 @@ SHORT_TTL_MS = (20, 900)
 # Beyond the sizes at which a server gives up its compact encodings.
 LARGE_COLLECTION = 600
 LONG_VALUE_BYTES = 300
+# Redis 8 and Valkey 9 each have some of these. What they write, an older target can hold.
+NEWER_COMMANDS = ("msetex", "delex", "delifeq", "increx", "hsetex", "hgetdel", "xdelex")
+NEVER = (99,)
 
 COUNT_AND_EXPIRE = (
     "local n = redis.call('incr', KEYS[1]) redis.call('rpush', KEYS[2], n) "
@@ -32,6 +35,7 @@ class Writes:
         self._one_slot = one_slot
         self._short_ttls = short_ttls
         self._tag = 0
+        self.newer: set[str] = set()  # Those of NEWER_COMMANDS that the source has.
 
     def step(self, other_dbs: Sequence[int] = ()) -> tuple[str, list[Command]]:
         """A hash tag, and one command or one transaction. With `one_slot`, all keys have the tag."""
@@ -76,6 +80,9 @@ class Writes:
 
     def _knows(self, kind: str) -> bool:
         return self._version >= {"hll": (2, 8, 9), "stream": (5, 0)}.get(kind, (2, 6))
+
+    def _with(self, command: str, since: Version = ()) -> Version:
+        return since if command in self.newer else NEVER
 
     @staticmethod
     def _name(kind: str, number: int) -> str:
@@ -155,6 +162,12 @@ class Writes:
             ((6, 0), ["SET", key, value, "KEEPTTL"]),
             ((6, 2), ["GETEX", key, "PX", ttl]),
             ((6, 2), ["GETDEL", key]),
+            (self._with("msetex"), ["MSETEX", 2, key, n % 2, other, value, "PX", ttl]),
+            (self._with("msetex", (6, 0)), ["MSETEX", 2, key, n % 2, other, n, "XX", "KEEPTTL"]),
+            (self._with("msetex"), ["SET", key, value, "IFEQ", n % 2]),
+            (self._with("delex"), ["DELEX", key]),
+            (self._with("delifeq"), ["DELIFEQ", key, n % 2]),
+            ((8, 2), ["BITOP", "DIFF", key, key, other]),
         ]
 
     def _counter(self, key: str, other: str, n: int) -> list[tuple[Version, Command]]:
@@ -164,6 +177,10 @@ class Writes:
             ((), ["DECR", other]),
             ((), ["EVAL", COUNT_AND_EXPIRE, 2, key, self._key("list"), self._ttl_ms()]),
             ((), ["INCRBYFLOAT", f"float:{key}", n / 4]),
+            (self._with("increx"), ["INCREX", key, "BYINT", n, "PX", self._ttl_ms()]),
+            ((8, 4), ["VADD", f"vectors:{key}", "VALUES", 2, n, self._score(), n]),
+            ((8, 4), ["VSETATTR", f"vectors:{key}", n, f'{{"n":{n}}}']),
+            ((8, 4), ["VREM", f"vectors:{key}", n]),
         ]
 
     def _list(self, key: str, other: str, n: int) -> list[tuple[Version, Command]]:
@@ -176,6 +193,13 @@ class Writes:
             ((), ["RPOPLPUSH", key, other]),
             ((6, 2), ["LMOVE", key, other, "LEFT", "RIGHT"]),
             ((7, 0), ["LMPOP", 2, key, other, "RIGHT", "COUNT", 2]),
+            ((8, 8), ["ARSET", f"array:{key}", n**5, self._value(), self._score()]),
+            ((8, 8), ["ARMSET", f"array:{key}", n, self._value(), n**9, n]),
+            ((8, 8), ["ARINSERT", f"array:{key}", self._value()]),
+            ((8, 8), ["ARSEEK", f"array:{key}", n]),
+            ((8, 8), ["ARDEL", f"array:{key}", n]),
+            ((8, 8), ["ARDELRANGE", f"array:{key}", n, n**5]),
+            ((8, 8), ["ARRING", f"ring:{key}", 3 + n, self._value(), n]),
         ]
 
     def _set(self, key: str, other: str, n: int) -> list[tuple[Version, Command]]:
@@ -190,6 +214,7 @@ class Writes:
         ]
 
     def _hash(self, key: str, _: str, n: int) -> list[tuple[Version, Command]]:
+        ttl, both = self._ttl_ms(), ["FIELDS", 2, n, "count"]
         return [
             ((), ["HSET", key, n, self._value()]),
             ((), ["HMSET", key, n, self._value(), self._value(), n]),
@@ -197,7 +222,12 @@ class Writes:
             ((), ["HINCRBY", key, "count", n]),
             ((), ["HINCRBYFLOAT", key, "float", n / 4]),
             ((), ["HDEL", key, n]),
-            ((7, 4), ["HPEXPIRE", key, self._ttl_ms(), "FIELDS", 2, n, "count"]),
+            ((7, 4), ["HPEXPIRE", key, ttl, *both]),
+            ((7, 4), ["HPEXPIRE", key, ttl, self.random.choice(["NX", "XX", "GT", "LT"]), *both]),
+            (self._with("hsetex", (7, 4)), ["HSETEX", key, "PX", ttl, "FIELDS", 1, n, ttl]),
+            (self._with("hsetex"), ["HSETEX", key, "FXX", "KEEPTTL", "FIELDS", 1, n, ttl]),
+            (self._with("hsetex", (7, 4)), ["HGETEX", key, "PX", ttl, *both]),
+            (self._with("hgetdel"), ["HGETDEL", key, *both]),
             ((7, 4), ["HPERSIST", key, "FIELDS", 1, n]),
         ]
 
@@ -209,7 +239,8 @@ class Writes:
             ((), ["ZREM", key, n]),
             ((), ["ZUNIONSTORE", key, 2, key, other, "AGGREGATE", "MAX"]),
             ((5, 0), ["ZPOPMIN", key]),
-            ((6, 2), ["ZRANGESTORE", key, other, 0, n]),
+            # 6.2.6 crashes on it if the first member is long.
+            ((6, 2, 7), ["ZRANGESTORE", key, other, 0, n]),
         ]
 
     def _hll(self, key: str, _: str, n: int) -> list[tuple[Version, Command]]:
@@ -222,4 +253,7 @@ class Writes:
             ((), ["XADD", key, "MAXLEN", "~", 200, "*", "n", n, "f", self._value()]),
             ((), ["XGROUP", "CREATE", key, "group", 0, "MKSTREAM"]),
             ((), ["XREADGROUP", *reader, "COUNT", 2, "STREAMS", key, ">"]),
+            (self._with("xdelex"), ["XTRIM", key, "MAXLEN", 100 + n, "ACKED"]),
+            ((8, 6, 2), ["XADD", key, "IDMP", "producer", n, "*", "f", n]),
+            ((8, 6, 2), ["XADD", key, "IDMPAUTO", "producer", "*", "f", n]),
         ]

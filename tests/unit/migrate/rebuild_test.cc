@@ -112,22 +112,35 @@ TEST_CASE("rebuild: a string longer than the target's proto-max-bulk-len arrives
   CHECK((target.Line("GET k").text == source.Line("GET k").text));
 }
 
-TEST_CASE("rebuild: what an older target cannot hold is named") {
-  Server target("TARGET");
-  auto file = io::RealFileSystem().Open(KEYFERRY_SOURCE_DIR "/tests/data/rdb/redis-7.4.rdb",
+using Names = std::map<std::string, std::string>;
+
+Names BeyondVersionIn(const std::string& sample, resp::Version server) {
+  auto file = io::RealFileSystem().Open(KEYFERRY_SOURCE_DIR "/tests/data/rdb/" + sample + ".rdb",
                                         io::OpenMode::kRead);
   REQUIRE(file.ok());
   rdb::Reader reader(**file);
-  std::map<std::string, std::string> refusals;
+  Names found;
   for (const rdb::Record* at = nullptr; (at = *reader.Next())->type != rdb::Record::Type::kEnd;) {
     if (at->type != rdb::Record::Type::kKey) continue;
-    ServerSink sink(target, std::string(at->name));
-    const Status rebuilt = Rebuild(reader.value(), at->name, {4, 0}, sink);
-    if (!rebuilt.ok()) refusals[std::string(at->name)] = rebuilt.message();
+    const std::string_view what = *BeyondVersion(reader.value(), server);
+    if (!what.empty()) found[std::string(at->name)] = what;
   }
-  CHECK(refusals.size() == 4);
-  CHECK(refusals["stream"] == "a target of version 4.0 cannot hold a stream: that needs Redis 5.0");
-  CHECK(refusals["expiring:long"].find("hash fields with deadlines") != std::string::npos);
+  return found;
+}
+
+TEST_CASE("rebuild: what an older target cannot hold is named") {
+  const std::string fields = "has hash fields with deadlines";
+  CHECK(BeyondVersionIn("valkey-9.1", {4, 0}) == Names{{"expiring:long", fields},
+                                                       {"expiring:small", fields},
+                                                       {"stream", "is a stream"},
+                                                       {"stream:empty", "is a stream"}});
+  CHECK(BeyondVersionIn("valkey-9.1", {7, 4}).empty());
+  CHECK(BeyondVersionIn("redis-8.8", {7, 4}) ==
+        Names{{"array", "is an array"},
+              {"array:ring", "is an array"},
+              {"stream", "has stream entries that XNACK has released"},
+              {"stream:idempotent", "has stream entries that XADD IDMP remembers"}});
+  CHECK(BeyondVersionIn("redis-8.8", {8, 8}).empty());
 }
 
 }  // namespace

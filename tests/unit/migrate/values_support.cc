@@ -172,7 +172,7 @@ Words Fill(Server& server, resp::Version version) {
   Filler filler(server);
   filler.Plain();
   if (version >= kStreamsSince) filler.Streams();
-  if (version >= kFieldDeadlinesSince) filler.FieldDeadlines();
+  if (HasFieldDeadlines(version)) filler.FieldDeadlines();
   return filler.keys;
 }
 

@@ -87,7 +87,7 @@ TEST_CASE("rdb: type 22 means one thing to Redis and another to Valkey") {
     CHECK((*reader.Next())->type == Record::Type::kEnd);
   }
   CHECK(Says(Describe(Dump(Key(24, ""), "VALKEY080")).status(), Code::kDamaged, "type 24"));
-  CHECK(Says(Describe(Dump(slot_import)).status(), Code::kDamaged, "type 243"));
+  CHECK(Says(Describe(Dump(slot_import)).status(), Code::kDamaged, "metadata on a key"));
 }
 
 TEST_CASE("rdb: the packed hash of the 7.4 release candidates") {
@@ -109,7 +109,7 @@ TEST_CASE("rdb: a checksum of zero is not checked") {
 TEST_CASE("rdb: what cannot be read is named") {
   const auto refusal = [](const std::string& bytes) { return Describe(bytes).status(); };
   CHECK(Says(refusal("*1\r\n$4\r\nPING\r\n"), Code::kDamaged, "not an RDB"));
-  CHECK(Says(refusal(Dump("", "REDIS0013")), Code::kDamaged, "version 13"));
+  CHECK(Says(refusal(Dump("", "REDIS0015")), Code::kDamaged, "version 15"));
   CHECK(Says(refusal(Dump(Key(6, ""))), Code::kDamaged, "4.0 preview"));
   CHECK(Says(refusal(Dump("\xf6")), Code::kDamaged, "release candidate"));
   CHECK(Says(refusal(Dump(Key(3, Len(1) + Str("m") + "\xfd"))), Code::kDamaged, "not a number"));

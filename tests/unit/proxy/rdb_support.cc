@@ -32,6 +32,13 @@ class Describer : public Visitor {
     if (deadline) result["field_deadlines_ms"][Latin1(field)] = ToUnixMs(*deadline);
     return Done(value()[Latin1(field)] = Latin1(text));
   }
+  Status OnNextIndex(uint64_t index) override { return Done(result["next_index"] = index); }
+  Status OnIndexed(uint64_t index, std::string_view element) override {
+    return Done(value()[std::to_string(index)] = Latin1(element));
+  }
+  Status OnVector(const Vector& vector) override {
+    return Done(value()[Latin1(vector.name)] = Latin1(vector.attributes));
+  }
   Status OnEntry(StreamId id, std::span<const std::string_view> pairs) override {
     json parts;
     for (const std::string_view part : pairs) parts += Latin1(part);
@@ -51,6 +58,10 @@ class Describer : public Visitor {
     std::sort(pending.begin(), pending.end());
     return {};
   }
+  Status OnReleased(const PendingEntry& entry) override {
+    consumer_.clear();
+    return OnPending(entry);
+  }
 
   json& value() { return result["value"]; }
   json result = json::object();
@@ -64,7 +75,8 @@ class Describer : public Visitor {
 };
 
 Status DescribeKey(const Record& record, Value& value, json& dump) {
-  if (value.kind() == Kind::kModule) {
+  KF_ASSIGN(const bool vector_set, value.IsVectorSet());
+  if (value.kind() == Kind::kModule && !vector_set) {
     KF_ASSIGN(const std::string module, value.Module());
     dump["modules"] += module;
     return {};
@@ -72,7 +84,7 @@ Status DescribeKey(const Record& record, Value& value, json& dump) {
   KF_ASSIGN(json key, DescribeValue(value));
   key["db"] = record.db;
   key["key"] = Latin1(record.name);
-  key["type"] = KindName(value.kind());
+  key["type"] = vector_set ? "vectorset" : KindName(value.kind());
   key["deadline_ms"] = record.deadline ? ToUnixMs(*record.deadline) : -1;
   dump["keys"][fmt::format("{}:{}", record.db, Latin1(record.name))] = key;
   return {};
