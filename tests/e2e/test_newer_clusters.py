@@ -1,9 +1,16 @@
 """Atomic slot migration (Redis 8.4, Valkey 9.0), and databases in a Valkey 9 cluster."""
 
 import pytest
-from harness import Unsupported, assert_in_sync, assert_same, key_slot, outlast_short_ttls, wait_until
-from harness.server import release_of
+from harness import (
+    Unsupported,
+    assert_in_sync,
+    assert_same,
+    key_slot,
+    outlast_short_ttls,
+    wait_until,
+)
 from harness.lab import server_binary
+from harness.server import release_of
 
 DATABASES = (0, 1, 5)
 
@@ -16,8 +23,7 @@ def needs_release(side, **since):
 
 def movable_cluster(lab, side):
     needs_release(side, Redis=(8, 4), Valkey=(9, 0))
-    # While it imports a slot, Valkey gives keyferry a snapshot only by way of its disk.
-    return lab.cluster(side, shards=2, repl_diskless_sync="no")
+    return lab.cluster(side, shards=2)
 
 
 def cluster_with_databases(lab, side):
@@ -39,6 +45,8 @@ def test_slots_move_atomically_on_the_source(lab, target, load):
 
 @pytest.mark.parametrize("started", ["before", "during"])
 def test_an_import_that_is_cancelled_leaves_no_trace(lab, target, started):
+    if started == "during":
+        needs_release("source", Redis=(8, 4))  # Valkey gives us no snapshot while it imports.
     cluster = movable_cluster(lab, "source")
     owner, importer = cluster.masters()
     slot = key_slot("b")

@@ -67,7 +67,7 @@ def test_newer_commands_in_a_file_reach_any_target(lab, target):
 
 
 @pytest.mark.parametrize(
-    "line", ["TRIMSLOTS RANGES 1 0 99", "CLUSTER FLUSHSLOT 5", "msetex 1 a 1 novel", "CLUSTER NOVEL"]
+    "line", ["TRIMSLOTS RANGES 1 0 9", "CLUSTER FLUSHSLOT 5", "msetex 1 a 1 novel", "CLUSTER NEW"]
 )
 def test_a_command_that_cannot_be_followed_in_a_file_is_named(lab, target, line):
     result = lab.run("migrate", write_aof(lab, "SET k v", line), target).expect(3)
@@ -201,8 +201,8 @@ def test_vector_sets_are_compared_without_their_graphs(lab, source, target):
     target.needs(8, 4)
 
     def add(key, first):
-        rows = (["VALUES", 3, n, n % 7, 1, n, "SETATTR", f'{{"n":{n}}}'] for n in range(first, 200, 2))
-        source.pipeline(["VADD", key, "REDUCE", 2, *row] for row in rows)
+        rows = ([n, n % 7, 1, n, "SETATTR", f'{{"n":{n}}}'] for n in range(first, 200, 2))
+        source.pipeline(["VADD", key, "REDUCE", 2, "VALUES", 3, *row] for row in rows)
 
     add("early", 0)
     sidecar = lab.synced(source, target)
@@ -225,7 +225,11 @@ def test_vector_sets_are_compared_without_their_graphs(lab, source, target):
         (
             (8, 8),
             "XNACK",
-            ["XADD too-new 1-1 f v", "XGROUP CREATE too-new g 0", "XNACK too-new g FAIL IDS 1 1-1 FORCE"],
+            [
+                "XADD too-new 1-1 f v",
+                "XGROUP CREATE too-new g 0",
+                "XNACK too-new g FAIL IDS 1 1-1 FORCE",
+            ],
         ),
     ],
     ids=["vector set", "idempotency", "array", "released entry"],
