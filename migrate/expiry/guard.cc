@@ -54,7 +54,10 @@ Status Guard::Tend() {
 }
 
 Status Guard::Consume(TimeIndex& index, const Result<bool>& peeked, const GroupVisitor& visit) {
-  if (peeked.status().Is(Code::kDamaged)) KF_TRY(index.Pop(run_));
+  if (peeked.status().Is(Code::kDamaged)) {
+    KF_TRY(unsettled_.Add(owned_, peeked.status().message()));
+    return index.Pop(run_);
+  }
   KF_TRY(peeked);
   std::map<Db, Group> groups;
   const bool owns_all = owned_.all();

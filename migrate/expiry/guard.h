@@ -5,6 +5,7 @@
 #include "migrate/expiry/deadlines.h"
 #include "migrate/expiry/release.h"
 #include "migrate/journal/doubts.h"
+#include "migrate/journal/unsettled.h"
 #include "migrate/routing/key_scan.h"
 #include "migrate/routing/selection.h"
 
@@ -13,18 +14,20 @@ namespace keyferry::migrate {
 class Guard {
  public:
   // Keys outside `owned` have moved to another shard, whose guard now looks after them.
+  // Whichever call finds a part of the index damaged drops it, and unsettles all of `owned`.
   Guard(Servers& target, const Selection& selection, const SlotSet& owned, Deadlines& deadlines,
-        Doubts& doubts)
+        Doubts& doubts, Unsettled& unsettled)
       : target_(target),
         selection_(selection),
         owned_(owned),
         deadlines_(deadlines),
-        doubts_(doubts) {}
+        doubts_(doubts),
+        unsettled_(unsettled) {}
 
   [[nodiscard]] bool HasWork();
   // Has stale entries weeded out of the index sooner and faster than usual.
   void SaveSpace();
-  // Does what is due. kDamaged if a part of the index was lost; the rest carries on.
+  // Does what is due.
   Status Tend();
 
   // Forgets held deadlines that are gone, and gives `nudge` the keys that are still there past
@@ -60,6 +63,7 @@ class Guard {
   const SlotSet& owned_;
   Deadlines& deadlines_;
   Doubts& doubts_;
+  Unsettled& unsettled_;
   TimeIndex::Run run_;
   bool compacting_ = false;
   bool short_of_space_ = false;

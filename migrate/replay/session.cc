@@ -31,7 +31,8 @@ Session::Session(net::Loop& loop, ShardState& shard, Mailbox& mailbox,
             return shard_.ScratchName(db, key, abilities_.cluster);
           },
           [this](const std::string& what) { return shard_.Skip(what); }),
-      guard_(*target_, shard.shared.selection, shard.slots, shard.deadlines, shard.doubts),
+      guard_(*target_, shard.shared.selection, shard.slots, shard.deadlines, shard.doubts,
+             shard.shared.unsettled),
       translator_(loop, shard, abilities_, writer_) {}
 
 Result<std::unique_ptr<Session>> Session::Open(net::Loop& loop, ShardState& shard, Mailbox& mailbox,

@@ -51,7 +51,7 @@ class ShardState {
   Result<std::string> ScratchName(Db db, std::string_view key, bool in_its_slot);
   // Has every key of the shard checked.
   Status Unsettle(const std::string& why);
-  // The journal's writes, in the order that a crash needs. If a part of it turns out to be
+  // The journal's writes, in the order that a crash needs. If the log of doubts turns out to be
   // damaged, all keys are checked instead.
   Status FlushJournal();
   Status Forgive(const Status& status);

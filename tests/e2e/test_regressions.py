@@ -199,3 +199,17 @@ def test_folder_that_has_lost_a_shard_is_refused(lab, source, target):
     sidecar.start()
     sidecar.wait_refusal("shard-0", "is missing", "--existing flush")
     assert_in_sync(lab.migrate(source, target, "--existing", "flush"), source, target)
+
+
+def test_cutover_releases_a_deadline_whose_entry_is_damaged(lab, source, target):
+    source.call("DEBUG", "SET-ACTIVE-EXPIRE", 0)
+    source.call("SET", "stays", 1)
+    sidecar = lab.synced(source, target)
+    source.call("SET", "brief", 1, "PX", 100)
+    sidecar.wait_in_sync()
+    assert deadline(target, "brief") > HOLD_BIAS
+    for path in (sidecar.dir / "shard-0" / "journal" / "held").iterdir():
+        path.write_bytes(bytes(path.stat().st_size))
+    sidecar.cut_over()
+    assert "is damaged" in sidecar.log()
+    assert deadline(target, "brief") < HOLD_BIAS
