@@ -130,7 +130,8 @@ def test_the_package_has_its_dependencies_and_a_config_that_copies_nothing(lab):
 
     root = lab.path("root")
     output("dpkg-deb", "--raw-extract", package, root)
-    assert "ExecStart=/usr/bin/keyferry " in (root / "lib/systemd/system/keyferry.service").read_text()
+    unit = (root / "lib/systemd/system/keyferry.service").read_text()
+    assert "ExecStart=/usr/bin/keyferry " in unit
     assert (root / "usr/share/man/man1/keyferry.1.gz").exists()
     (name,) = (root / "DEBIAN/conffiles").read_text().split()
     config = root / name.lstrip("/")
@@ -150,7 +151,8 @@ def test_the_commit_comes_from_git_or_an_archive_and_is_written_only_when_new(la
 
     def git(*words):
         env = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1"}
-        return output("git", "-c", "user.name=t", "-c", "user.email=t", *words, cwd=checkout, env=env)
+        author = ["-c", "user.name=t", "-c", "user.email=t"]
+        return output("git", *author, *words, cwd=checkout, env=env)
 
     def version(root):
         values = [f"-DROOT={root}", "-DVERSION=1.2.3", f"-DOUTPUT={unit}"]
