@@ -33,7 +33,10 @@ class Operator:
         programs.mkdir()
         (programs / "keyferry").symlink_to(KEYFERRY)
         self.shell = ["env", f"PATH={programs}:{os.environ['PATH']}"]
-        self.shell += [f"OLD={old.address}", f"NEW={new.address}", "bash", "-euc"]
+        for name, side in self.sides.items():
+            servers = " ".join(each.address for each in getattr(side, "servers", [side]))
+            self.shell += [f"{name}={side.address}", f"{name}_SERVERS={servers}"]
+        self.shell += ["bash", "-euc"]
 
     def follow(self, *headings):
         printed = ""
@@ -54,12 +57,20 @@ class Operator:
         return not condition or self.sides[condition[1]].clustered == (condition[2] == "cluster")
 
 
+def owner(where, key):
+    return where.owner(key) if where.clustered else where.masters()[0]
+
+
+def call(where, command, key, *arguments):
+    return owner(where, key).call(command, key, *arguments)
+
+
 class Straggler(threading.Thread):
     """A client that nobody moves. It counts until it is refused, which the block must cause."""
 
     def __init__(self, where):
         super().__init__(daemon=True)
-        self.server = where.owner("counter") if where.clustered else where
+        self.server = owner(where, "counter")
         self.acknowledged = 0
         self.refusal = None
 
@@ -87,12 +98,17 @@ class Straggler(threading.Thread):
             assert "NOREPLICAS" in str(self.refusal)
 
 
-@pytest.fixture(params=["lone", "cluster"])
+@pytest.fixture(params=["lone", "sentinel", "cluster"])
 def sides(request, lab):
     lab.needs("source", 6, 2)
     lab.needs("target", 6, 2)
     if request.param == "lone":
         return lab.source(), lab.target()
+    if request.param == "sentinel":
+        groups = lab.sentinel_group("source"), lab.sentinel_group("target")
+        for group in groups:  # So that it does not matter how long the pause lasts.
+            group.sentinels[0].call("SENTINEL", "SET", group.name, "down-after-milliseconds", 600000)
+        return groups
     clusters = lab.cluster("source", form=False), lab.cluster("target", shards=2, form=False)
     for cluster in clusters:
         cluster.form()
@@ -103,7 +119,7 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
     old, new = sides
     operator = Operator(lab, old, new)
     writes = load(old, keys=100).fill()
-    old.call("SET", "deleted-later", "v")
+    call(old, "SET", "deleted-later", "v")
     operator.follow("1. Check")
     with writes.running(300):
         assert "Equal." in operator.follow("2. Migrate", "3. Watch", "4. Verify")
@@ -112,10 +128,10 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
         assert operator.migration.wait_exit() == 0
         on_old.wait_paused()
         operator.follow("6. Fence the source and move the clients")
-    assert int(new.call("GET", "counter")) == on_old.acknowledged
+    assert int(call(new, "GET", "counter")) == on_old.acknowledged
     assert_same(old, new)
 
-    new.call("DEL", "deleted-later")
+    call(new, "DEL", "deleted-later")
     writes = load(new, keys=100, seed=seed + 1, version=old.version).run(200)
     with writes.running(300):
         assert "Equal." in operator.follow("Lift the fence", "Migrate back")
@@ -124,11 +140,12 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
     assert operator.migration.wait_exit() == 0
     assert_same(new, old)
     assert_no_bookkeeping(old)
-    assert not old.call("EXISTS", "deleted-later")
-    assert old.call("INCR", "counter") == on_old.acknowledged + on_new.acknowledged + 1
+    assert not call(old, "EXISTS", "deleted-later")
+    assert call(old, "INCR", "counter") == on_old.acknowledged + on_new.acknowledged + 1
     assert operator.done == STEPS.keys() - {ABANDON}
 
 
+@pytest.mark.parametrize("sides", ["lone", "cluster"], indirect=True)
 def test_abandoning_leaves_nothing_behind(lab, sides, load):
     old, new = sides
     operator = Operator(lab, old, new)
