@@ -2,6 +2,8 @@
 #include <algorithm>
 
 #include "migrate/check/rules.h"
+#include "migrate/keys/abilities.h"
+#include "migrate/routing/selection.h"
 #include "migrate/watch/target_watch.h"
 #include "proxy/base/text.h"
 
@@ -11,18 +13,26 @@ namespace {
 struct Feature {
   resp::Version since;
   std::string_view name;
+  std::string_view type;  // Of the keys that have it, as --include-type takes it.
 };
 
 constexpr Feature kFeatures[] = {
-    {{5, 0}, "streams"}, {{7, 0}, "functions"}, {{7, 4}, "deadlines on hash fields"}};
+    {{5, 0}, "streams", "stream"},
+    {{7, 0}, "functions"},
+    {{7, 4}, "deadlines on hash fields", "hash"},
+    {{8, 6}, "streams' idempotent producers", "stream"},
+    {{8, 8}, "arrays", "array"},
+};
 
 resp::Version VersionOf(const Master& master) { return master.info.version(); }
 
 bool Tells(const Master& master) { return VersionOf(master) != resp::Version(); }
 
-void JudgeDowngrade(const Master& source, const Master& target, Findings& findings) {
+void JudgeDowngrade(const Master& source, const Master& target, const Selection& selection,
+                    Findings& findings) {
   std::string lost;
-  for (const auto& [since, name] : kFeatures) {
+  for (const auto& [since, name, type] : kFeatures) {
+    if (!type.empty() && !selection.IncludesType(type)) continue;
     if (VersionOf(target) < since && since <= VersionOf(source)) {
       lost.append(lost.empty() ? "" : " or ").append(name);
     }
@@ -50,7 +60,8 @@ void JudgeVersions(const Facts& facts, Findings& findings) {
   if (facts.sources.empty()) return;
   const auto [oldest, newest] = std::ranges::minmax_element(facts.sources, {}, VersionOf);
   const auto target = std::ranges::min_element(facts.targets, {}, VersionOf);
-  if (Tells(*target)) JudgeDowngrade(*newest, *target, findings);
+  if (Tells(*target))
+    JudgeDowngrade(*newest, *target, Selection(facts.options.selection), findings);
   if (!Tells(*oldest) || VersionOf(*oldest) >= resp::Version{6, 2}) return;
   findings.push_back(
       {Severity::kNote, "versions",
@@ -70,13 +81,16 @@ void JudgeModules(const Facts& facts, Findings& findings) {
                           "make sure that the target has any that it uses"});
     }
   }
+  used.erase(std::string(kScriptingModule));
+  const bool left_out =
+      facts.options.skip_unsupported || !Selection(facts.options.selection).IncludesType("module");
   for (const std::string& module : used) {
     const auto lacking = std::ranges::find_if(facts.targets, [&](const Master& target) {
       return !target.modules || !target.modules->contains(module);
     });
     if (lacking == facts.targets.end()) continue;
     findings.push_back(
-        {facts.options.skip_unsupported ? Severity::kNote : Severity::kWarning, "modules",
+        {left_out ? Severity::kNote : Severity::kWarning, "modules",
          fmt::format("the source has the module {}, and {} {}", module, lacking->name,
                      lacking->modules ? "does not" : "does not list its own"),
          "load it on the target, or leave its keys out with --skip-unsupported"});

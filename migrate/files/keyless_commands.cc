@@ -80,6 +80,7 @@ Status CommandLoader::TranslateSwap() {
     }
     KF_TRY(pass_.UseDb(db));
   }
+  if (pass_.abilities.cluster) return Refuse("a cluster cannot swap databases");
   return Everywhere(
       0, {"SWAPDB", resp::Decimal(selection_.Mapped(*a)), resp::Decimal(selection_.Mapped(*b))});
 }

@@ -177,8 +177,8 @@ def test_a_prefix_needs_only_its_own_keys(lab, source, target):
 def test_a_filter_makes_the_size_an_upper_bound_and_a_prefix_does_not(lab, source):
     target = lab.target(maxmemory="4mb")
     source.populate(20_000, size=1000)
-    for flags, severity in ((["--exclude-type", "string"], "warning"), (["--key-prefix", "p"], "problem")):
-        assert only(check(lab, source, target, *flags), "memory")["severity"] == severity
+    for flag, severity in {"--exclude-type=string": "warning", "--key-prefix=p": "problem"}.items():
+        assert only(check(lab, source, target, flag), "memory")["severity"] == severity
 
 
 def test_a_target_that_refuses_writes(lab, source):
@@ -282,6 +282,7 @@ def test_a_module_that_the_target_lacks(lab, target):
     subprocess.run(compiler, input=MODULE, text=True, check=True)
     source = lab.source(loadmodule=module)
     assert "tiny" in only(check(lab, source, target), "modules")["message"]
+    check(lab, source, target, "--exclude-type", "module", code=0)
     check(lab, source, lab.target(loadmodule=module), code=0)
 
 

@@ -52,7 +52,8 @@ def test_a_prefix_goes_before_every_key(lab, source, load, kind):
 def test_a_prefixed_source_does_not_flush_the_functions_of_others(lab, source, target):
     source.needs(7, 0)
     target.needs(7, 0)
-    target.call("FUNCTION", "LOAD", "#!lua name=theirs\nredis.register_function('f', function() end)")
+    library = "#!lua name=theirs\nredis.register_function('f', function() end)"
+    target.call("FUNCTION", "LOAD", library)
     sidecar = lab.synced(source, target, "--key-prefix", "eu:")
     source.write("FUNCTION FLUSH")
     sidecar.wait_refusal("flushed its functions")
