@@ -134,7 +134,7 @@ def test_consumer_groups_and_functions_change_without_notifications(lab, source,
     [
         "XNACK s g FAIL IDS 1 1-0",
         "XCFGSET s IDMP-DURATION 500",
-        "XIDMPRECORD s producer once 1-0",
+        "XIDMPRECORD s producer once 9999999999999-0",  # The record of an old entry expires.
         "VADD v VALUES 2 3 1 c",
         "VREM v a",
         "VSETATTR v a {}",
@@ -147,7 +147,7 @@ def test_what_redis_8_does_not_announce(lab, line):
     if None in (side.call("COMMAND", "INFO", line.split()[0])[0] for side in (source, target)):
         pytest.skip("needs Redis, not Valkey")
     source.write("XADD s 1 f v", "XGROUP CREATE s g 0", "XREADGROUP GROUP g c STREAMS s >")
-    source.write("VADD v VALUES 2 1 2 a", "VADD v VALUES 2 1 3 b")
+    source.write("XADD s 9999999999999 f v", "VADD v VALUES 2 1 2 a", "VADD v VALUES 2 1 3 b")
     sidecar = lab.synced(source, target, *SCAN)
 
     def state(server):

@@ -9,8 +9,6 @@
 namespace keyferry::test {
 namespace {
 
-using Loss = FakeFileSystem::Crash;
-
 // What the source sends as its nth read. Every key name occurs once.
 std::string Batch(int n) {
   const std::string key = fmt::format("<{}>", n);

@@ -18,6 +18,8 @@
 
 namespace keyferry::test {
 
+using Loss = FakeFileSystem::Crash;
+
 inline const std::string kIdA(40, 'a');
 inline const std::string kIdB(40, 'b');
 inline constexpr Offset kStart{1000};

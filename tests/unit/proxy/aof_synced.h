@@ -7,7 +7,6 @@ namespace keyferry::test {
 
 using aof::BaseState;
 using Lines = std::vector<std::string>;
-using Loss = FakeFileSystem::Crash;
 
 inline const std::string kRdb = FakeRdb("the first snapshot");
 inline const std::string kIncr = Command({"INCR", "n"});            // 21 bytes.
