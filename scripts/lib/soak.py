@@ -95,6 +95,8 @@ class Soak:
         self._wanted = write_commands(spare if spare.version == version else target.any_master())
         if arguments.cluster:
             self._wanted -= {"MOVE", "SWAPDB"}
+        if version < (6, 2, 7):
+            self._wanted -= {"ZRANGESTORE"}  # It can crash the server.
         self._load = SoakLoad(self._source, arguments.seed, dbs, version, spare)
         self._load.refill()
         flags = ["--expiry", arguments.expiry, *shlex.split(arguments.flags)]

@@ -178,7 +178,8 @@ class Writes:
             ((), ["EVAL", COUNT_AND_EXPIRE, 2, key, self._key("list"), self._ttl_ms()]),
             ((), ["INCRBYFLOAT", f"float:{key}", n / 4]),
             (self._with("increx"), ["INCREX", key, "BYINT", n, "PX", self._ttl_ms()]),
-            ((8, 4), ["VADD", f"vectors:{key}", "VALUES", 2, n, self._score(), n]),
+            # Always the same vector for an element: Redis 8.8.0 does not replicate a change of one.
+            ((8, 4), ["VADD", f"vectors:{key}", "VALUES", 2, n, 3.5 - n, n]),
             ((8, 4), ["VSETATTR", f"vectors:{key}", n, f'{{"n":{n}}}']),
             ((8, 4), ["VREM", f"vectors:{key}", n]),
         ]
