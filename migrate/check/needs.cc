@@ -107,6 +107,10 @@ constexpr Need kOfTargets[] = {
     {"GEOADD K 0 0 v", "+@write"},
     {"SORT K", "+@write"},
     {"XADD K 0-1 f v", "+@write", kSometimes, {5, 0}},
+    // Redis 8's vector sets are a module, whose commands are in no category.
+    {"VADD K VALUES 1 0 v", "+vadd", kSometimes, {8, 0}},
+    {"VREM K v", "+vrem", kSometimes, {8, 0}},
+    {"VSETATTR K v a", "+vsetattr", kSometimes, {8, 0}},
     {"FLUSHALL none", "+@write"},
     {"FLUSHDB none", "+@write"},
     {"SWAPDB 0 0", "+@write"},

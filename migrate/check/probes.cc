@@ -47,8 +47,9 @@ Result<bool> Knows(net::Client& client, const Words& call_of_wrong_length) {
 // Each release that adds a need has a sign here.
 Result<resp::Version> GuessVersion(net::Client& client) {
   constexpr std::pair<std::string_view, resp::Version> kSigns[] = {
-      {"ARCOUNT", {8, 8}}, {"HPEXPIRETIME", {7, 4}}, {"PEXPIRETIME", {7, 0}}, {"GETDEL", {6, 2}},
-      {"ACL", {6, 0}},     {"XLEN", {5, 0}},         {"UNLINK", {4, 0}},      {"SCAN", {2, 8}}};
+      {"ARCOUNT", {8, 8}},     {"VADD", {8, 0}},   {"HPEXPIRETIME", {7, 4}},
+      {"PEXPIRETIME", {7, 0}}, {"GETDEL", {6, 2}}, {"ACL", {6, 0}},
+      {"XLEN", {5, 0}},        {"UNLINK", {4, 0}}, {"SCAN", {2, 8}}};
   for (const auto& [command, version] : kSigns) {
     KF_ASSIGN(const bool known, Knows(client, {command}));
     if (known) return version;
