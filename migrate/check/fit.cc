@@ -84,6 +84,13 @@ void JudgeModules(const Facts& facts, Findings& findings) {
   used.erase(std::string(kScriptingModule));
   const bool left_out =
       facts.options.skip_unsupported || !Selection(facts.options.selection).IncludesType("module");
+  if (!left_out && std::ranges::any_of(facts.sources, &Master::has_run_vadd)) {
+    findings.push_back(
+        {Severity::kWarning, "modules",
+         "the source's clients use VADD, and Redis 8.8.0 tells no replica when that changes an "
+         "element that exists",
+         "stop such updates, then run `keyferry verify --repair` before the cutover"});
+  }
   for (const std::string& module : used) {
     const auto lacking = std::ranges::find_if(facts.targets, [&](const Master& target) {
       return !target.modules || !target.modules->contains(module);

@@ -31,6 +31,10 @@ Result<Master> SurveyOne(Node& node) {
     for (const net::Reply& module : modules.elements)
       names.insert(Printable(FieldOf(module, "name")));
   }
+  if (master.modules && master.modules->contains("vectorset")) {
+    KF_ASSIGN(const net::Reply calls, Ask(node, {"INFO", "commandstats"}));
+    master.has_run_vadd = !resp::Info(calls.text).Text("cmdstat_VADD").empty();
+  }
   KF_ASSIGN(const net::Reply limits, Ask(node, {"CONFIG", "GET", "client-output-buffer-limit"}));
   if (!limits[1].text.empty()) master.output_buffer_limits = limits[1].text;
   KF_ASSIGN(const net::Reply events, Ask(node, {"CONFIG", "GET", "notify-keyspace-events"}));

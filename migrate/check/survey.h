@@ -17,6 +17,7 @@ struct Master {
   resp::Info info;   // Empty where INFO is forbidden.
   SteadyTime asked;  // When `info` was.
   std::optional<std::set<std::string>> modules;
+  bool has_run_vadd = false;
   std::optional<Millis> skew;  // Its clock less ours.
   std::optional<std::string> output_buffer_limits;
   std::optional<std::string> keyspace_events;

@@ -215,6 +215,18 @@ def test_vector_sets_are_compared_without_their_graphs(lab, source, target):
     assert lab.run("verify", source, target, "--json").expect(1).json["value"] == 2
 
 
+def test_a_vector_that_the_source_changes_in_silence_is_warned_of_and_mended(lab, source, target):
+    source.needs(8, 4)
+    target.needs(8, 4)
+    assert "VADD" not in lab.run("check", source, target).text
+    source.write("VADD v VALUES 2 1 2 e")
+    sidecar = lab.synced(source, target)
+    assert "VADD" in sidecar.log()
+    source.write("VADD v VALUES 2 5 1 e")
+    sidecar.run("verify", "--repair")
+    assert_in_sync(sidecar, source, target)
+
+
 @pytest.mark.parametrize("when", ["snapshot", "stream"])
 @pytest.mark.parametrize(
     "since, cause, lines",
