@@ -6,7 +6,9 @@
 namespace keyferry::migrate {
 
 std::optional<SlotSet> SlotsEmptiedBy(resp::Args args) {
-  if (EqualsIgnoreCase(args[1], "syncslots")) return SlotSet();
+  // Valkey tells its replicas of each step of either kind of migration.
+  if (EqualsIgnoreCase(args[1], "syncslots") || EqualsIgnoreCase(args[1], "setslot"))
+    return SlotSet();
   if (EqualsIgnoreCase(args[1], "flushslot") && args.size() > 2) return ParseSlots(args[2]);
   // TRIMSLOTS RANGES count first last...
   if (!EqualsIgnoreCase(args[1], "ranges") || args.size() % 2 == 0) return std::nullopt;

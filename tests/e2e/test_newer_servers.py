@@ -52,6 +52,7 @@ def test_newer_commands_in_a_file_reach_any_target(lab, target):
         "HSETEX h KEEPTTL FIELDS 1 f 2.5",
         "hgetdel h fields 2 taken absent",
         "CLUSTER SYNCSLOTS ACK",
+        "CLUSTER SETSLOT 5 STABLE",
         "xadd s 1-1 idmp v",
         "xadd s idmp producer first * f duplicate",
     )
