@@ -12,6 +12,8 @@ SHARDS = 2
 SLOTS_PER_MOVE = 3
 # So that a busy machine adds no failover to those that the soak makes.
 NODE_TIMEOUT_MS = 30_000
+# A second failover of a master within two node timeouts gets no votes.
+VOTE_SECONDS = 3
 
 
 class Pair:
@@ -84,7 +86,7 @@ class Side:
             return
         master = self.any_master()
         self.where.replica_of(master).wait_linked()
-        self.where.failover(master, crash)
+        self.where.failover(master, crash, VOTE_SECONDS)
         if crash:
             master.start()
             wait_until(lambda: "master_port" in master.info(), "the old master to step down")

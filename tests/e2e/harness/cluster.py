@@ -1,6 +1,8 @@
 """A real Redis Cluster that can fail over, move slots, grow and shrink."""
 
 import binascii
+import math
+import time
 from typing import Any, Callable, Iterable, Optional
 
 import redis
@@ -141,8 +143,12 @@ class Cluster:
     def full_syncs(self) -> int:
         return sum(node.full_syncs() for node in self._live())
 
-    def failover(self, master: Server, crash: bool = False) -> Server:
-        """Promotes the replica of `master` and returns it. With `crash`, kills `master` first."""
+    def failover(self, master: Server, crash: bool = False, vote: float = math.inf) -> Server:
+        """Promotes the replica of `master` and returns it. With `crash`, kills `master` first.
+
+        Otherwise it waits `vote` seconds to be elected, and then takes over without.
+        """
+        forced_from = time.monotonic() + (0 if crash else vote)
         replica = self.replica_of(master)
         if crash:
             master.kill()
@@ -150,7 +156,8 @@ class Cluster:
         def promoted() -> bool:
             if replica.info("replication")["role"] == "master":
                 return True
-            _cluster(replica, ["FAILOVER", *(["TAKEOVER"] if crash else [])])
+            forced = time.monotonic() >= forced_from
+            _cluster(replica, ["FAILOVER", *(["TAKEOVER"] if forced else [])])
             return False
 
         wait_until(promoted, f"{replica.name} to take over", interval=0.5)
