@@ -12,7 +12,8 @@ namespace keyferry::migrate {
 
 class Batch final : public Output {
  public:
-  enum class Reach : uint8_t { kKey, kAnyNode, kEveryNode, kOurs };
+  // A message is for any node, or with SPUBLISH for the one that has its channel's slot.
+  enum class Reach : uint8_t { kKey, kAnyNode, kChannel, kEveryNode, kOurs };
   struct Command {
     size_t begin;
     Db db;         // The source's.

@@ -8,7 +8,6 @@ namespace {
 
 // The record is always written whole, in one small write.
 constexpr size_t kRecordBytes = 200;
-constexpr std::string_view kPublish = "*3\r\n$7\r\n";
 
 class ClusterApplier final : public Applier {
  public:
@@ -91,11 +90,8 @@ class ClusterApplier final : public Applier {
     const bool atomic =
         std::all_of(&head, &head + (end - first), [&](const Batch::Command& command) {
           if (command.target_db != head.target_db) return false;
-          // SPUBLISH belongs to its channel's slot.
-          return command.slot == slot
-                     ? command.reach != Batch::Reach::kEveryNode
-                     : command.reach == Batch::Reach::kAnyNode &&
-                           batch.BytesOf(&command - commands.data()).starts_with(kPublish);
+          return command.reach == Batch::Reach::kAnyNode ||
+                 (command.slot == slot && command.reach != Batch::Reach::kEveryNode);
         });
     if (end == first + 1 || !atomic || target_.proxy()) {
       requests_.Open(head.slot) += batch.BytesOf(first);

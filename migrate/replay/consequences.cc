@@ -24,7 +24,9 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
                      const Batch::Refusal& refusal) {
   const Batch::Command& command = batch.commands()[refusal.command];
   // A message that was lost changes no data.
-  if (command.reach == Batch::Reach::kAnyNode || Has(refusal.error, "Library not found")) return {};
+  const bool message =
+      command.reach == Batch::Reach::kAnyNode || command.reach == Batch::Reach::kChannel;
+  if (message || Has(refusal.error, "Library not found")) return {};
   const std::string_view bytes = batch.BytesOf(refusal.command);
   const std::string what = fmt::format("the target refused {} in db {}: {}", DescribeCommand(bytes),
                                        command.db, Printable(refusal.error.substr(0, 200)));

@@ -75,7 +75,8 @@ void Publish(const aof::Entry& entry, Batch& batch) {
   const std::string_view channel = entry.args[1];
   // Sentinels that heard another deployment's hellos would join it.
   if (channel.starts_with("__sentinel__:") || channel.starts_with(kOwnPrefix)) return;
-  batch.OpenKeyless(Reach::kAnyNode, SlotOf(channel)) += entry.raw;
+  const bool sharded = EqualsIgnoreCase(entry.args[0], "spublish");
+  batch.OpenKeyless(sharded ? Reach::kChannel : Reach::kAnyNode, SlotOf(channel)) += entry.raw;
 }
 
 }  // namespace
