@@ -66,8 +66,6 @@ def stream_commands():
 
 def newest_commands():
     yield ["XNACK", "stream", "busy", "FATAL", "IDS", 2, "3-6", "1-8"]
-    yield ["XADD", "stream:idempotent", "IDMP", "producer", "first", "*", "f", 1]
-    yield ["XADD", "stream:idempotent", "IDMPAUTO", "other", "*", "f", 2]
     yield ["ARSET", "array", 3, "", "short", LONG, *NUMBERS, *DOUBLES]
     yield ["ARSET", "array", contents.LAST_INDEX, "last"]
     yield ["ARRING", "array:ring", 2, "a", "b", "c"]
@@ -92,6 +90,9 @@ def fill(server):
             server.call("HSET", key, "a", value, "b", 2, "c", 3)
             server.call("HPEXPIREAT", key, FAR, "FIELDS", 1, "a")
             server.call("HPEXPIREAT", key, FAR + 70000, "FIELDS", 1, "c")
+    if server.version >= (8, 6):
+        server.call("XADD", "stream:idempotent", "IDMP", "producer", "first", "*", "f", 1)
+        server.call("XADD", "stream:idempotent", "IDMPAUTO", "other", "*", "f", 2)
     if server.version >= (8, 8):
         server.pipeline(newest_commands())
 

@@ -12,8 +12,9 @@ namespace {
 using nlohmann::json;
 
 constexpr size_t kFileLimit = 1 << 20;
-constexpr std::array kSamples = {"redis-2.6", "redis-3.2", "redis-4.0", "redis-5.0",  "redis-6.2",
-                                 "redis-7.0", "redis-7.4", "redis-8.8", "valkey-8.0", "valkey-9.1"};
+constexpr std::array kSamples = {"redis-2.6", "redis-3.2",  "redis-4.0", "redis-5.0",
+                                 "redis-6.2", "redis-7.0",  "redis-7.4", "redis-8.6",
+                                 "redis-8.8", "valkey-8.0", "valkey-9.1"};
 
 std::string Load(const std::string& path) {
   const Result<std::string> bytes = io::RealFileSystem().ReadWhole(path, kFileLimit);
@@ -141,8 +142,8 @@ TEST_CASE("rdb: raw bytes make a payload with the same content") {
     }
     CHECK(reader.position() == Sample(name).size());
   }
-  CHECK(types == std::set<int>{0,  1,  2,  3,  4,  5,  7,  10, 11, 12, 13, 14,
-                               15, 16, 17, 18, 19, 20, 21, 22, 24, 25, 27, 28});
+  CHECK(types == std::set<int>{0,  1,  2,  3,  4,  5,  7,  10, 11, 12, 13, 14, 15,
+                               16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28});
 }
 
 TEST_CASE("rdb: a dump cut anywhere is truncated, and one changed anywhere is refused") {
