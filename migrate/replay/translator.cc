@@ -6,6 +6,8 @@ namespace {
 using NoteKind = Batch::NoteKind;
 using resp::Role;
 
+constexpr Millis kFlavourPatience{500};
+
 // It may reach keys other than those in the usual places, which a prefix cannot find.
 bool IsOpaque(const SourceCommand& command) {
   return command.is_script() || command.role() == Role::kSort || command.HasUnusualKeys();
@@ -29,7 +31,8 @@ bool PassesAProxy(const SourceCommand& command) {
 
 Translator::Translator(net::Loop& loop, ShardState& shard, const Abilities& target,
                        KeyWriter& writer)
-    : shard_(shard),
+    : loop_(loop),
+      shard_(shard),
       selection_(shard.shared.selection),
       target_(target),
       catalog_(loop, shard.shared),
@@ -176,7 +179,8 @@ Status Translator::TranslateLinked(Batch& batch) {
                                   : command_.KeysGoTogether() && !selection_.filters_types());
   const bool by_pattern = command_.SortsByPattern();
   if (runs && !(by_pattern && target_.cluster)) command_.AppendWhole(batch);
-  const bool doubtful = !runs || uses_time || by_pattern;
+  const bool doubtful =
+      !runs || uses_time || by_pattern || (command_.role() == Role::kCopy && CopyMayDropFields());
   if (keys.empty()) {
     (doubtful ? batch.unsettles : batch.unsettles_with_doubts) =
         "a replicated script names none of its keys";
@@ -190,6 +194,19 @@ Status Translator::TranslateLinked(Batch& batch) {
   const bool moves_deadline = role == Role::kRename || role == Role::kCopy || role == Role::kMove;
   if (!moves_deadline || doubtful || shard_.deadlines.empty()) return {};
   return shard_.deadlines.NoteRenamed(command_.DbOf(keys.size() - 1), keys.back());
+}
+
+// Valkey leaves a hash's expired fields out of a copy, and never streams their deletion from it.
+// A source that does not answer is taken to be such a one.
+bool Translator::CopyMayDropFields() {
+  if (!HasFieldDeadlines(target_.version)) return false;
+  if (!copy_may_drop_fields_) {
+    const auto source =
+        shard_.shared.ConnectSource(loop_, shard_.record().source, kFlavourPatience);
+    copy_may_drop_fields_ =
+        !source.ok() || ((*source)->info().valkey() && HasFieldDeadlines((*source)->version()));
+  }
+  return *copy_may_drop_fields_;
 }
 
 bool Translator::ScriptUsesTime(Batch& batch) {

@@ -30,9 +30,11 @@ class Translator {
   void LeaveOutByType(Batch& batch);
   bool ScriptUsesTime(Batch& batch);
   [[nodiscard]] bool CanRun() const;
+  bool CopyMayDropFields();
   // Whether the key is carried; if so, also notes whether the target had it before us.
   Result<bool> Admit(Db db, std::string_view key, Batch& batch);
 
+  net::Loop& loop_;
   ShardState& shard_;
   const Selection& selection_;
   const Abilities& target_;
@@ -42,6 +44,7 @@ class Translator {
   SlotMoves moves_;
   ExpiryCommands expiry_;
   Scripts scripts_;
+  std::optional<bool> copy_may_drop_fields_;
 };
 
 }  // namespace keyferry::migrate

@@ -144,6 +144,20 @@ def test_fields_that_are_written_with_a_deadline_are_held(lab, source, target):
     assert_replayed(sidecar, source, target)
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_a_copy_does_not_revive_an_expired_field(lab, source, target, mode):
+    source.needs(7, 4)
+    target.needs(7, 4)
+    sidecar = lab.synced(source, target, "--expiry", mode)
+    due = source.now_ms() + 500
+    source.write("DEBUG SET-ACTIVE-EXPIRE 0", "HSET h kept 1 count 7")
+    source.write(f"HPEXPIREAT h {due} FIELDS 1 count")
+    source.wait_past(due)
+    source.write("COPY h copy", "HINCRBY copy count 1", "DEL h")
+    sidecar.wait_in_sync()
+    assert read_value(target, "copy") == {b"kept": b"1", b"count": b"1"}
+
+
 @pytest.mark.parametrize("size", ["whole", "in pieces"])
 def test_a_stream_keeps_what_it_remembers_and_has_released(lab, source, target, size):
     source.needs(8, 8)
