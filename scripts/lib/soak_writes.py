@@ -52,6 +52,21 @@ class EveryWrite(Writes):
             ((5, 0), [group, ["XGROUP", "DESTROY", log, "group"]]),
             ((5, 0), [["DEL", log], ["XADD", log, "1-1", "f", 1], ["XSETID", log, "5-5"], entry]),
             ((5, 0), [["DEL", log], ["XADD", log, "1-1", "f", 1], entry, group]),
+            *(self._claims(log) if self._version < (7, 0) else []),
+        ]
+
+    @staticmethod
+    def _claims(log: str) -> list[tuple[Version, list[Command]]]:
+        """Of an entry that exists: before 7.0 a deleted one stays pending, and from 7.0 it goes."""
+        pending: list[Command] = [
+            ["DEL", log],
+            ["XADD", log, "1-1", "f", 1],
+            ["XGROUP", "CREATE", log, "group", 0],
+            ["XREADGROUP", "GROUP", "group", "one", "STREAMS", log, ">"],
+        ]
+        return [
+            ((5, 0), [*pending, ["XCLAIM", log, "group", "other", 0, "1-1"]]),
+            ((6, 2), [*pending, ["XAUTOCLAIM", log, "group", "other", 0, 0]]),
         ]
 
     def _ttl_ms(self) -> int:
@@ -156,7 +171,7 @@ class EveryWrite(Writes):
         return super()._stream(key, _, n) * 3 + [
             ((), ["XACK", key, "group", "1-1"]),
             ((), ["XDEL", key, "1-1"]),
-            ((), ["XCLAIM", key, "group", reader, 0, "1-1"]),
+            ((7, 0), ["XCLAIM", key, "group", reader, 0, "1-1"]),
             (self._with("xdelex"), ["XDELEX", key, "ACKED", "IDS", 1, "1-1"]),
             (self._with("xdelex"), ["XACKDEL", key, "group", "DELREF", "IDS", 1, "1-1"]),
             ((8, 8), ["XNACK", key, "group", "FAIL", "IDS", 1, "1-1", "FORCE"]),
@@ -166,5 +181,5 @@ class EveryWrite(Writes):
             ((), ["XGROUP", "SETID", key, "group", "$"]),
             ((), ["XGROUP", "DELCONSUMER", key, "group", reader]),
             ((6, 2), ["XGROUP", "CREATECONSUMER", key, "group", reader]),
-            ((6, 2), ["XAUTOCLAIM", key, "group", reader, 0, 0, "COUNT", 2]),
+            ((7, 0), ["XAUTOCLAIM", key, "group", reader, 0, 0, "COUNT", 2]),
         ]

@@ -157,7 +157,8 @@ class Cluster:
             if replica.info("replication")["role"] == "master":
                 return True
             forced = time.monotonic() >= forced_from
-            _cluster(replica, ["FAILOVER", *(["TAKEOVER"] if forced else [])])
+            # A replica refuses while its link to the master is being made again.
+            _cluster(replica, ["FAILOVER", *(["TAKEOVER"] if forced else [])], check=False)
             return False
 
         wait_until(promoted, f"{replica.name} to take over", interval=0.5)
