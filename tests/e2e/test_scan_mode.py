@@ -1,13 +1,27 @@
 """`--mode scan`, from sources that forbid PSYNC and SYNC."""
 
+import functools
 import shutil
 
 import pytest
-from harness import assert_in_sync, assert_no_bookkeeping, assert_same, key_slot, outlast_short_ttls
+from harness import (
+    Load,
+    assert_in_sync,
+    assert_no_bookkeeping,
+    assert_same,
+    key_slot,
+    outlast_short_ttls,
+)
 
 SCAN = ("--mode", "scan")
 FORBIDDEN = ['PSYNC ""', 'SYNC ""']
 MANAGED = {"rename_command": FORBIDDEN, "notify_keyspace_events": "AE"}
+
+
+@pytest.fixture
+def load(lab, seed):
+    """Without vector sets, each write to which costs scan mode a new copy."""
+    return functools.partial(Load, seed=seed, version=min(lab.version("target"), (7, 4)))
 
 
 @pytest.fixture
