@@ -116,6 +116,8 @@ Result<Checkpoint> Session::Clear() {
   KF_TRY(shard_.shared.folder.Update(
       [&](FolderRecord& record) { record.shards[shard_.index].must_reload = false; }));
   shard_.SetObstacle({});
+  // Nothing will build on the old keys, so they need no guard, and the snapshot may need the space.
+  KF_TRY(shard_.deadlines.real().Clear());
   // The old keys stay on the target until their replacement is safely here.
   KF_ASSIGN(aof::View view, WaitForView(HasWholeBase));
   if (view.base == aof::BaseState::kDropped || view.first > view.base_offset) {

@@ -1,5 +1,6 @@
 #include "migrate/routing/requests.h"
 
+#include "migrate/routing/prefix.h"
 #include "proxy/base/text.h"
 #include "proxy/net/client.h"
 #include "proxy/resp/command_table.h"
@@ -10,9 +11,13 @@ Status Requests::ErrorOf(size_t index) const {
   if (!reply(index).is_error()) return {};
   const std::string_view text = reply(index).text();
   const Status error = net::ServerError(text);
-  const bool may_pass = text.starts_with(kUnknownOutcome) || IsRedirection(text);
-  return (may_pass ? error.As(Code::kRetry) : error)
-      .In(fmt::format("{} in db {}", DescribeCommand(request(index)), db_));
+  const std::string command = DescribeCommand(request(index));
+  // A large key is built under a name of ours, which a flush or a failover can take away meanwhile.
+  const bool lost_our_key = command.find(kOwnPrefix) != std::string::npos &&
+                            (text.starts_with("ERR no such key") || text.starts_with("NOGROUP") ||
+                             text.find("requires the key to exist") != std::string_view::npos);
+  const bool may_pass = text.starts_with(kUnknownOutcome) || IsRedirection(text) || lost_our_key;
+  return (may_pass ? error.As(Code::kRetry) : error).In(fmt::format("{} in db {}", command, db_));
 }
 
 Status Requests::FirstError() const {

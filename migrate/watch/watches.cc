@@ -86,6 +86,9 @@ Status Watches::Tidy(net::Loop& loop) {
     Status tidied = state.owned_keys.Digest(loop);
     if (tidied.ok() && shard->replayer->progress().phase == Progress::Phase::kFollowing) {
       tidied = state.owned_keys.Compact(short_of_space, keep_existing);
+    } else if (tidied.ok() && short_of_space) {
+      // The target cannot say which names are needed, but duplicates may keep a new snapshot out.
+      tidied = state.owned_keys.Compact(short_of_space, [](KeyList&) { return Status(); });
     }
     // The next shard may free the space that this one lacks.
     if (!tidied.Is(Code::kNoSpace) && !tidied.temporary()) KF_TRY(tidied);

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from harness import assert_in_sync, deadline
+from harness import assert_in_sync, deadline, wait_until
 from harness.disk import SmallDisk
 
 DISK_BYTES = 8 << 20
@@ -37,6 +37,26 @@ def test_space_that_runs_short_inside_a_transaction(lab, source, target, disk):
 def test_stale_entries_of_the_journal_make_way_for_the_stream(lab, source, target, expiry):
     sidecar = lab.synced(source, target, "--max-disk", "2mb")
     source.pipeline(["SET", f"{n % 300:0500}", n, *expiry] for n in range(8000))
+    assert_in_sync(sidecar, source, target)
+
+
+@pytest.mark.parametrize("expiry", [["EX", 1000], []], ids=["deadlines", "names"])
+def test_stale_entries_of_the_journal_make_way_for_a_snapshot(lab, source, target, seed, expiry):
+    small_files = ["--rotate-size", "64kb", "--reclaim-after", "64kb"]
+    sidecar = lab.synced(source, target, "--max-disk", "6mb", *small_files)
+    journal = sidecar.dir / "shard-0" / "journal"
+
+    def grown():
+        source.pipeline(["SET", f"{n:01000}", n, *expiry] for n in range(400))
+        sidecar.wait_in_sync()
+        files = (journal / "real").iterdir() if expiry else [journal / "owned"]
+        return sum(path.stat().st_size for path in files) > 2 << 20
+
+    wait_until(grown, "the journal to grow")
+    sidecar.kill()
+    source.call("SET", "large", random.Random(seed).randbytes(4 << 20))
+    source.call("DEBUG", "CHANGE-REPL-ID")
+    sidecar.start()
     assert_in_sync(sidecar, source, target)
 
 

@@ -213,3 +213,19 @@ def test_cutover_releases_a_deadline_whose_entry_is_damaged(lab, source, target)
     sidecar.cut_over()
     assert "is damaged" in sidecar.log()
     assert deadline(target, "brief") < HOLD_BIAS
+
+
+def test_target_that_is_flushed_while_a_large_key_is_built(lab, source, target):
+    source.needs(5, 0)
+    target.needs(5, 0)
+    source.pipeline(["XADD", "log", f"{n}-1", "f", "v"] for n in range(1, 30_000))
+    source.write("XGROUP CREATE log group 0", "XREADGROUP GROUP group reader STREAMS log >")
+    sidecar = lab.migrate(source, lab.relay(target, rate=8 << 20))
+
+    def has_its_group():
+        groups = (["XPENDING", key, "group"] for key in target.keys())
+        return any(isinstance(each, list) for each in target.pipeline(groups, check=False))
+
+    wait_until(has_its_group, interval=0.005)
+    target.call("FLUSHALL")
+    assert_in_sync(sidecar, source, target)
