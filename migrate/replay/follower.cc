@@ -146,6 +146,8 @@ Status Follower::RunTo(StreamPoint point, Millis timeout) {
   const SteadyTime give_up = SteadyNow() + timeout;
   while (cursor_->offset() < point.offset) {
     KF_ASSIGN(const bool advanced, AdvanceTo(point.offset));
+    // The link may be waiting for space, which comes only once what was sent is confirmed.
+    if (!advanced) KF_TRY(Drain());
     Status waited =
         advanced ? Status() : target_.loop().WaitUntil([&] { return HasNews(); }, Until(give_up));
     if (waited.Is(Code::kStopped)) return waited;

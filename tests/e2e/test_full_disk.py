@@ -120,3 +120,17 @@ def test_repair_waits_for_space_to_spool_a_large_key(lab, source, target, seed):
         source.call("RPUSH", "large", "refused")
         sidecar.wait_error(FULL, "spool")
     assert_in_sync(sidecar, source, target)
+
+
+def test_repair_of_a_large_key_does_not_hold_up_a_link_that_waits_for_space(
+    lab, source, target, seed
+):
+    disk = lab.own(SmallDisk(lab.path("disk"), DISK_BYTES))
+    chance = random.Random(seed)
+    source.call("RPUSH", "large", *(chance.randbytes(5000) for _ in range(300)))
+    sidecar = lab.synced(source, target, dir=disk.path / "data")
+    target.call("SET", "large", "of the wrong type")
+    with sidecar.frozen():
+        source.call("RPUSH", "large", "refused")
+        source.pipeline([["SET", "flood", "x" * 100_000]] * 200)
+    assert_in_sync(sidecar, source, target)
