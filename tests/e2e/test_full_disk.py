@@ -44,11 +44,13 @@ def test_stale_entries_of_the_journal_make_way_for_the_stream(lab, source, targe
 def test_stale_entries_of_the_journal_make_way_for_a_snapshot(lab, source, target, seed, expiry):
     small_files = ["--rotate-size", "64kb", "--reclaim-after", "64kb"]
     sidecar = lab.synced(source, target, "--max-disk", "6mb", *small_files)
-    journal = sidecar.dir / "shard-0" / "journal"
+    journal, retired = (sidecar.dir / "shard-0" / name for name in ("journal", "retired"))
 
     def grown():
         source.pipeline(["SET", f"{n:01000}", n, *expiry] for n in range(400))
         sidecar.wait_in_sync()
+        # Were they to pile up, space would run short and the journal be compacted too soon.
+        wait_until(lambda: not any(retired.glob("*")), "retired files to be discarded")
         files = (journal / "real").iterdir() if expiry else [journal / "owned"]
         return sum(path.stat().st_size for path in files) > 2 << 20
 
