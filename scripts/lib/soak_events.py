@@ -194,7 +194,11 @@ class Stage:
     def _large_key(self) -> None:
         key, (count, size) = "large:{2}", LARGE_LIST
         elements = [self.random.randbytes(size) for _ in range(count)]
-        self.source.owner(key).transaction(["DEL", key], ["RPUSH", key, *elements])
+        owner = self.source.owner(key)
+        # SWAPDB may have moved an earlier one, and a snapshot with several outgrows the disk.
+        for db in self.dbs[1:]:
+            owner.call("DEL", key, db=db)
+        owner.transaction(["DEL", key], ["RPUSH", key, *elements])
 
     def _replace_functions(self) -> None:
         # A shard that rolls back must not disagree with the others about the code.
