@@ -21,7 +21,9 @@ def pool(lab):
         f"pool:\n  listen: {HOST}:{port}\n  redis: true\n  timeout: 2000\n  servers:\n"
         + "".join(f"   - {server.host_port}:1 s{n}\n" for n, server in enumerate(servers))
     )
-    Tool(lab, "/usr/sbin/nutcracker", "-c", config, "-a", HOST, "-s", lab.port())
+    # Only root may write Debian's default log.
+    stats, log = ["-a", HOST, "-s", lab.port()], ["-o", "/dev/stderr"]
+    Tool(lab, "/usr/sbin/nutcracker", "-c", config, *stats, *log)
 
     def listening():
         with suppress(OSError), socket.create_connection((HOST, port)):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import resource
 import shutil
 import tempfile
 from contextlib import ExitStack
@@ -38,6 +39,9 @@ def server_binary(side: str) -> str:
 
 class Lab:
     def __init__(self) -> None:
+        # A login shell's 1,024 files are too few for hundreds of servers.
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
         self.dir = Path(tempfile.mkdtemp(prefix="keyferry-"))
         self._numbers = itertools.count()
         self._processes: list[Process] = []
