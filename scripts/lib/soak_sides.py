@@ -1,6 +1,7 @@
 """One side of the soak's migration: a master and its replica behind a relay, or a cluster."""
 
 import random
+import time
 from typing import Any, Iterable, Optional, cast
 
 from harness import FIELD_HOLD_BIAS, HOLD_BIAS, Cluster, Lab, Relay, Server, key_slot, wait_until
@@ -14,6 +15,7 @@ SLOTS_PER_MOVE = 3
 NODE_TIMEOUT_MS = 30_000
 # A second failover of a master within two node timeouts gets no votes.
 VOTE_SECONDS = 3
+LOST_WRITE_SECONDS = 5
 
 
 class Pair:
@@ -39,8 +41,9 @@ class Pair:
         new.wait_linked()
         if lose_writes:
             new.promote()
-            offset = old.offset()
-            wait_until(lambda: old.offset() > offset, "a write that the replica misses")
+            # A target gets no write while keyferry's disk is full, and then has none to lose.
+            offset, give_up = old.offset(), time.monotonic() + LOST_WRITE_SECONDS
+            wait_until(lambda: old.offset() > offset or time.monotonic() > give_up)
         old.kill()
         new.promote()
         self.master, self.replica = new, old

@@ -104,7 +104,8 @@ def test_swapdb_does_not_hide_a_doubt_of_the_batch_before(lab, source, target):
         sidecar.start()
         sidecar.wait_received(source)
     sidecar.cut_over()
-    source.call("CLIENT", "UNPAUSE")
+    if source.version >= (6, 2):
+        source.call("CLIENT", "UNPAUSE")
     assert_same(source, target)
 
 
