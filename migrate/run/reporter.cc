@@ -119,8 +119,11 @@ Report Reporter::Make() const {
     report.lag = report.lag && shard.lag ? std::max(report.lag, shard.lag) : std::nullopt;
   }
   if (const Status obstacle = watches_.Obstacle(); !obstacle.ok()) {
+    // The last count is from before a new copy, which brings the missing keys by itself.
+    const bool outdated = report.state == State::kSnapshot &&
+                          obstacle.message() == watches_.audit_facts.Get().shortfall;
     report.state = std::min(report.state, State::kCatchingUp);
-    if (report.error.empty()) report.error = obstacle.message();
+    if (report.error.empty() && !outdated) report.error = obstacle.message();
   }
   if (shared_.options.target) AddTargetFacts(report);
   return report;

@@ -72,6 +72,20 @@ def test_a_target_that_is_emptied_is_reloaded(lab, source, target, writes, flush
     assert source.full_syncs() == 1
 
 
+def test_a_reload_is_not_told_to_repair_the_keys_that_it_brings(lab, source, target):
+    source.pipeline(["SET", n, n] for n in range(1000))
+    sidecar = lab.synced(source, target)
+    target.call("DEL", 1)
+    sidecar.wait_error("fewer")
+    sidecar.run("limit", "--max-commands-per-second", 10).expect(0)
+    target.call("FLUSHALL")
+    wait_until(lambda: target.call("DBSIZE") > 1, "the new copy to begin")
+    status = sidecar.status()
+    assert status["state"] == "snapshot" and not status["error"]
+    sidecar.run("limit", "--max-commands-per-second", 0).expect(0)
+    assert_in_sync(sidecar, source, target)
+
+
 def test_a_target_emptied_after_the_aof_was_dropped(lab, source, target, writes):
     flags = ["--reclaim", "drop", "--reclaim-after", "64kb", "--rotate-size", "32kb"]
     sidecar = lab.synced(source, target, *flags)
