@@ -1,6 +1,7 @@
 """What the benchmark measures. A case yields one Round for each pair of runs."""
 
 import statistics
+import subprocess
 import time
 from functools import partial
 from typing import Iterator, Optional
@@ -53,6 +54,27 @@ def snapshot(recipe: str, size: int, run: Run, route: Optional[Route] = None) ->
                     result.keyferry = time.monotonic() - started
                 note_usage(result, sidecar)
                 check_equal(expected, native=replica, keyferry=target)
+            yield result
+
+
+def piped_ttls(run: Run) -> Iterator[Round]:
+    """The least that the target needs: redis-cli stands in for keyferry, and only sends a file."""
+    with Lab() as outer:
+        source, commands = outer.source(**SOURCE_SETTINGS), outer.path("commands")
+        data.fill(source, data.STRING_WITH_TTL, run.count(2_000_000))
+        data.save_as_commands(source, commands)
+        expected = data.fingerprint(source)
+        for _ in range(run.rounds):
+            result = Round()
+            with Lab() as lab:
+                result.native, replica = native_copy(lab, source, Route())
+                target = lab.target()
+                pipe = ["redis-cli", "-p", str(target.port), "--pipe"]
+                with observing(result, target), commands.open("rb") as file:
+                    started = time.monotonic()
+                    subprocess.run(pipe, stdin=file, stdout=subprocess.DEVNULL, check=True)
+                    result.keyferry = time.monotonic() - started
+                check_equal(expected, native=replica, piped=target)
             yield result
 
 
@@ -232,6 +254,9 @@ CASES = {
     "strings": Case("snapshot, 2M strings of 64 bytes", strings, goal="1.0x"),
     "ttls": Case(
         "the same, each with a TTL", partial(snapshot, data.STRING_WITH_TTL, 2_000_000), goal="1.2x"
+    ),
+    "ttls-piped": Case(
+        "the same as ready-made commands, from redis-cli", piped_ttls, by_default=False
     ),
     "hashes": Case(
         "snapshot, 500k hashes of 10 fields", partial(snapshot, data.HASH, 500_000), goal="1.2x"

@@ -2,6 +2,7 @@
 
 import hashlib
 import subprocess
+from pathlib import Path
 
 from harness import Server
 from harness.server import Deployment
@@ -67,6 +68,29 @@ def write(server: Server, lines: list[str], count: int) -> None:
         for line in lines
     ]
     assert [writer.wait() for writer in writers] == [0] * len(lines), "redis-benchmark failed"
+
+
+# One step of a SCAN over strings with deadlines, and the commands that would make them.
+COMMANDS_STEP = r"""
+local found, parts = redis.call('scan', ARGV[1], 'count', 5000), {}
+for _, key in ipairs(found[2]) do
+  local deadline = string.format('%.0f', redis.call('pexpiretime', key))
+  parts[#parts + 1] = '*5\r\n'
+  for _, word in ipairs({'SET', key, redis.call('get', key), 'PXAT', deadline}) do
+    parts[#parts + 1] = '$' .. #word .. '\r\n' .. word .. '\r\n'
+  end
+end
+return {found[1], table.concat(parts)}
+"""
+
+
+def save_as_commands(server: Server, path: Path) -> None:
+    """Every key must be a string with a deadline."""
+    with path.open("wb") as file:
+        cursor = None
+        while cursor != b"0":
+            cursor, commands = server.call("EVAL", COMMANDS_STEP, 0, cursor or 0)
+            file.write(commands)
 
 
 # One step of a SCAN, and a sum over its keys' names and deadlines. Lua's numbers hold both a real
