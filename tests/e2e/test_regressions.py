@@ -93,6 +93,7 @@ def test_msetnx_does_not_depend_on_a_key_in_doubt(lab, source, target):
 def test_swapdb_does_not_hide_a_doubt_of_the_batch_before(lab, source, target):
     if source.version >= (7, 0):
         pytest.skip("needs a source that streams relative times")
+    source.needs(4, 0)
     source.call("SET", "timed", 1)
     sidecar = lab.synced(source, target, "--expiry", "hold")
     sidecar.stop()

@@ -125,6 +125,12 @@ Result<StreamPoint> Gauge::Translate(const Position& position) const {
   if (!position.offset || !IsOn(position, lineage_.history)) {
     return Error(Code::kRetry, "the source is on another replication history than the AOF");
   }
+  // At the same offset it may hold other deadlines than its old master, and the AOF's readers learn
+  // of a failover only from the link.
+  const std::string& id = position.history.id;
+  if (!id.empty() && id != lineage_.history.id && id != lineage_.history.previous_id) {
+    return Error(Code::kRetry, "the source has failed over, and the link has yet to follow");
+  }
   return StreamPoint{lineage_.epoch, *position.offset + -lineage_.shift};
 }
 

@@ -53,7 +53,7 @@ class Gauge {
   [[nodiscard]] std::optional<Millis> ClockSkew() const;
   // The source's time when it wrote up to `offset`.
   [[nodiscard]] WallTime TimeAt(Offset offset) const;
-  // kRetry if it is of another history.
+  // kRetry if it is of another history, or of a promoted replica that the link has not reached.
   Result<StreamPoint> Translate(const Position& position) const;
 
   // A message that no other marker has.

@@ -333,12 +333,14 @@ TEST_CASE("an offset counts only if it is of the AOF's history") {
   const std::string promoted = "master_replid:new\nsecond_repl_offset:101\nmaster_replid2:" + kIdA;
   CHECK(Must(translate("master_replid:" + kIdA + at(90))) == StreamPoint{epoch, Offset(90)});
   CHECK(translate("run_id:" + kIdA + at(90)).ok());
-  CHECK(translate(promoted + at(100)).ok());
   CHECK(translate("master_replid:" + kIdB + at(50)).ok());
-  for (const std::string& info : {promoted + at(101), "master_replid:" + kIdB + at(51),
-                                  "run_id:other" + at(1), std::string()}) {
+  for (const std::string& info :
+       {promoted + at(100), promoted + at(101), "master_replid:" + kIdB + at(51),
+        "run_id:other" + at(1), std::string()}) {
     CHECK(translate(info).status().Is(Code::kRetry));
   }
+  gauge.SetLineage({epoch, {"new", kIdA, Offset(100)}});
+  CHECK(translate(promoted + at(100)).ok());
   gauge.SetLineage({epoch, {kIdA}, link::Lineage::Offsets::kUnaligned});
   CHECK_FALSE(translate("run_id:" + kIdA + at(90)).ok());
   gauge.Align(epoch, 30);
