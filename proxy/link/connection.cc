@@ -1,6 +1,8 @@
 #include "proxy/link/connection.h"
 
 #include <algorithm>
+#include <thread>
+#include <utility>
 
 #include "proxy/link/shared/silence.h"
 #include "proxy/net/client.h"
@@ -9,6 +11,10 @@ namespace keyferry::link {
 namespace {
 
 constexpr Millis kKeepAliveInterval{500};
+// A source sends its snapshot a few kilobytes at a time, and each piece would cost us a wake-up, a
+// read and a write. After less than this, the kernel gets a moment to gather more.
+constexpr size_t kWorthwhileBytes = 128 << 10;
+constexpr Millis kGatheringTime{1};
 
 }  // namespace
 
@@ -30,12 +36,19 @@ Status Connection::Shake(Handshake& handshake, const std::function<void()>& queu
 
 Status Connection::Receive(SnapshotDecoder& decoder,
                            const std::function<Status(std::string_view)>& sink) {
+  size_t since_waiting = 0;
   while (!decoder.done()) {
     KF_ASSIGN(const SnapshotDecoder::Step step, decoder.Feed(stream_->input()));
     if (!step.rdb.empty()) KF_TRY(sink(step.rdb));
     stream_->Consume(step.used);
     KeepAlive();
-    if (step.used == 0) KF_TRY(AwaitInput(timeout_));
+    since_waiting += step.used;
+    if (step.used > 0) continue;
+    // Not a wait on the loop, which every piece would interrupt.
+    if (std::exchange(since_waiting, 0) < kWorthwhileBytes) {
+      std::this_thread::sleep_for(kGatheringTime);
+    }
+    KF_TRY(AwaitInput(timeout_));
   }
   return {};
 }
