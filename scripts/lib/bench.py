@@ -110,7 +110,8 @@ def main() -> int:
     if failed:
         print(f"\nFailed: {', '.join(failed)}")
     if arguments.plot:
-        arguments.plot.write_text(draw({n: r for n, r in results.items() if CASES[n].unit == "s"}))
+        drawn = [name for name in results if CASES[name].unit == "s" and CASES[name].times_keyferry]
+        arguments.plot.write_text(draw({name: results[name] for name in drawn}))
     if arguments.json:
         cases = {
             n: {"unit": CASES[n].unit, "rounds": list(map(asdict, r))} for n, r in results.items()

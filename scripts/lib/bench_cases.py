@@ -256,7 +256,10 @@ CASES = {
         "the same, each with a TTL", partial(snapshot, data.STRING_WITH_TTL, 2_000_000), goal="1.2x"
     ),
     "ttls-piped": Case(
-        "the same as ready-made commands, from redis-cli", piped_ttls, by_default=False
+        "the same, with redis-cli --pipe in keyferry's place",
+        piped_ttls,
+        by_default=False,
+        times_keyferry=False,
     ),
     "hashes": Case(
         "snapshot, 500k hashes of 10 fields", partial(snapshot, data.HASH, 500_000), goal="1.2x"

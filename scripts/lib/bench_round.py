@@ -52,6 +52,7 @@ class Case:
     unit: str = "s"
     goal: str = ""
     by_default: bool = True
+    times_keyferry: bool = True
 
 
 def check_equal(expected: tuple[int, int], **copies: Deployment) -> None:
