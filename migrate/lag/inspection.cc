@@ -20,6 +20,7 @@ struct Trail {
   Evidence evidence;
   std::unique_ptr<Witness> witness;
   Judgement judgement;
+  bool open = true;  // The last look gave no firm verdict, even if an earlier one did.
 };
 
 // Whether the master's two figures are too little to judge by.
@@ -106,6 +107,7 @@ class Inspection {
     if (trail.witness != nullptr) trail.evidence.testimony = trail.witness->testimony();
     trail.evidence.never_synced = never_synced_;
     Judgement judgement = Judge(trail.evidence, timeline_, options_.limits);
+    trail.open = !judgement.settled;
     // A verdict stands while other replicas are watched, unless another as firm replaces it.
     if (judgement.settled || !trail.judgement.settled) trail.judgement = std::move(judgement);
 
@@ -144,7 +146,7 @@ class Inspection {
 
   [[nodiscard]] bool Settled() const {
     return std::ranges::all_of(trails_, [](const auto& entry) {
-      return std::ranges::all_of(entry.second, [](const Trail& t) { return t.judgement.settled; });
+      return std::ranges::none_of(entry.second, &Trail::open);
     });
   }
 

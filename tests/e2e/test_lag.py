@@ -1,5 +1,6 @@
 """`keyferry lag` against replicas that are healthy, silent, frozen and lying."""
 
+import itertools
 import json
 import re
 import signal
@@ -66,11 +67,13 @@ def writing(master):
         yield
 
 
-def answering(lab, info):
-    """A server that answers every command with that INFO."""
+def answering(lab, *infos):
+    """A server that answers each command with the next INFO, and then repeats the last."""
 
     def serve(connection):
-        while connection.recv(99):
+        for info in itertools.chain(infos, itertools.repeat(infos[-1])):
+            if not connection.recv(99):
+                return
             connection.sendall(encode(info + "\r\n")[len("*1\r\n") :])
 
     return lab.own(Listener(serve))
@@ -94,6 +97,8 @@ def test_tells_healthy_from_frozen_and_lying_replicas(lab, source):
         wait_until(lambda: source.replicas()[2]["offset"] == stuck_at)
         wait_until(lambda: all(each["offset"] for each in source.replicas()))
         with frozen.frozen():
+            frozen_at = source.offset()
+            wait_until(lambda: source.offset() > frozen_at)
             found = survey(lab, source, code=1)
             table = lab.run("lag", source).expect(1).out.splitlines()
         assert source.replicas()[2]["lag"] <= 1
@@ -105,6 +110,17 @@ def test_tells_healthy_from_frozen_and_lying_replicas(lab, source):
     assert 0 < found[f"{HOST}:0"]["lag_bytes"] <= source.offset() - stuck_at
     assert "ACKs are fresh" in found[f"{HOST}:0"]["evidence"]
     assert [line.split()[0] for line in table[1:4]] == ["stalled", "stalled", "ok"]
+
+
+def test_a_replica_that_stops_while_another_is_watched_is_not_left_ok(lab):
+    info = "role:master\r\n"
+    for n, offset in enumerate((50, 100)):
+        info += f"slave{n}:ip={HOST},port=0,state=online,offset={offset},lag=0\r\n"
+    offsets = [100] * 4 + [200]
+    master = answering(lab, *(f"{info}master_repl_offset:{offset}" for offset in offsets))
+    report = lab.run("lag", master, "--window", "1m", "--json").expect(1).json
+    found = [(each["verdict"], each["lag_bytes"]) for each in report["masters"][0]["replicas"]]
+    assert sorted(found) == [("stalled", 100), ("stalled", 150)]
 
 
 def test_thresholds_decide_on_a_replica_that_trails(lab, source):
