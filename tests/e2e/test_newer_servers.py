@@ -41,6 +41,12 @@ def write_aof(lab, *lines):
 def test_newer_commands_in_a_file_reach_any_target(lab, target):
     """Each line is in the form that Redis 8.8 or Valkey 9.1 streams."""
     target.needs(6, 0)
+    keeping = "HSETEX h KEEPTTL FIELDS 1 f 2.5"
+    # Redis 7.4 has field deadlines, but no command that writes a field and keeps its deadline.
+    if target.version >= (7, 4) and not target.knows("hsetex"):
+        assert "HSETEX" in lab.run("migrate", write_aof(lab, keeping), target).expect(3).err
+        assert not target.keys()
+        keeping = "HSETEX h FIELDS 1 f 2.5"
     path = write_aof(
         lab,
         f"msetex 3 a 1 b 2 gone 3 PXAT {FAR} xx",
@@ -49,7 +55,7 @@ def test_newer_commands_in_a_file_reach_any_target(lab, target):
         "set a 4 ifeq pxat keepttl",
         "delex gone",
         "hsetex h fnx fields 3 f 1 fields 2 taken 3",
-        "HSETEX h KEEPTTL FIELDS 1 f 2.5",
+        keeping,
         "hgetdel h fields 2 taken absent",
         "CLUSTER SYNCSLOTS ACK",
         "CLUSTER SETSLOT 5 STABLE",
