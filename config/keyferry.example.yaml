@@ -46,6 +46,7 @@ expiry: auto       # or hold: no key expires on the target before the cutover
 lag-threshold: 1s   # the most lag that still counts as in-sync
 # mode: psync   # or scan, where the source forbids replication
 # link-timeout: 60s
+# on-source-reset: hold
 # psync-command: PSYNC   # or a list, such as ["10.0.0.1:6379=abc", "10.0.0.2:6379=xyz"]
 # from-replicas: false
 # max-snapshots: 2

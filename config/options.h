@@ -13,6 +13,7 @@
 namespace keyferry::config {
 
 enum class Mode { kPsync, kScan };
+enum class OnSourceReset { kHold, kFollow };
 enum class Expiry { kAuto, kHold };
 enum class Existing { kRefuse, kReplace, kFlush };
 enum class Fsync { kAlways, kEverySec, kNo };
@@ -32,6 +33,7 @@ struct AofOptions {
 
 struct LinkOptions {
   Mode mode = Mode::kPsync;
+  OnSourceReset on_source_reset = OnSourceReset::kHold;
   std::string psync_command = "PSYNC";
   std::map<HostPort, std::string> psync_commands;  // For servers that have a name of their own.
   // How long the source may be silent before the link is cut and made again.
@@ -122,7 +124,8 @@ struct Options {
   CutoverOptions cutover;
   WaitOptions wait;
   bool json = false;
-  bool yes = false;  // Do not ask for confirmation.
+  bool yes = false;    // Do not ask for confirmation.
+  bool force = false;  // Go on past a named refusal.
   LogLevel log_level = LogLevel::kInfo;
 };
 
