@@ -64,6 +64,25 @@ void Catalog::NoteWritten(const std::shared_ptr<io::File>& file, size_t bytes) {
   }
 }
 
+void Catalog::Release(std::string name, const FileChecksum& contents) {
+  // A copy that somebody left in the folder may have a name that no ledger line can hold.
+  const bool plain = name.find_first_of(" \n") == std::string::npos;
+  if (options.has_target && plain &&
+      std::ranges::count(ledger.retired, name, &RetiredEntry::name) == 0) {
+    ledger.retired.push_back({name, contents});
+  }
+  leaving.push_back(std::move(name));
+}
+
+void Catalog::Release(const History& history) {
+  if (!history.base.dropped) Release(BaseName(history.base.seq), history.base.contents());
+  for (const Segment& segment : history.segments) Release(IncrName(segment), segment.contents());
+}
+
+void Catalog::ReleaseOrphans() {
+  for (std::string& name : std::exchange(orphans, {})) Release(std::move(name), {});
+}
+
 void Catalog::Revise() {
   ++revision;
   const History* history = Live();

@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "proxy/aof/checksums.h"
 #include "proxy/aof/layout.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/retired.h"
@@ -16,6 +17,8 @@
 #include "proxy/net/loop.h"
 
 namespace keyferry::aof {
+
+class Writer;
 
 // A new epoch's base, from its first byte until the ledger on disk has it as whole.
 struct Arrival {
@@ -33,6 +36,7 @@ struct Catalog {
   const StoreOptions options;
   const Layout layout;
   RetiredFolder retired;
+  Writer* writer = nullptr;  // Set before anything reads, so that a reader can end the epoch.
   net::Notifier changes;
   net::Notifier confirmations;
   net::Notifier chores;  // Wakes the keeper.
@@ -46,6 +50,8 @@ struct Catalog {
   uint64_t revision = 1;
   uint64_t saved_revision = 0;
   std::optional<Arrival> arrival;
+  // Of the newest base. Null for one from before this run, until it is read.
+  std::shared_ptr<BlockChecksums> base_sums;
   std::deque<Mark> recent;  // Close together, so that a cursor near the tail starts quickly.
   Mark synced;
   // A ledger's applied offset may be ahead of a target that has lost writes since.
@@ -56,6 +62,9 @@ struct Catalog {
   bool folder_unsynced = false;
   bool sync_wanted = false;
   std::vector<std::string> leaving;  // To be retired once the ledger no longer names them.
+  // Files of a history that the ledger does not know. They stay until another base is whole.
+  std::vector<std::string> orphans;
+  std::vector<std::string> receipts;  // Paths to remove once the ledger has been written.
   uint64_t files_left = 0;
   std::condition_variable round_ended;
 
@@ -79,6 +88,10 @@ struct Catalog {
   [[nodiscard]] uint64_t DiskBytes() const { return measured_bytes + bytes_since_measured; }
 
   void NoteWritten(const std::shared_ptr<io::File>& file, size_t bytes);
+  // Lists a file as leaving, and remembers what it must hold when the replay comes to it.
+  void Release(std::string name, const FileChecksum& contents);
+  void Release(const History& history);
+  void ReleaseOrphans();
   // Has the keeper write the ledger now.
   void Revise();
 };

@@ -4,6 +4,7 @@
 
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/incr_file.h"
+#include "proxy/aof/lost_file.h"
 
 namespace keyferry::aof {
 namespace {
@@ -47,8 +48,9 @@ Result<const Entry*> Cursor::Next() {
   if (entry.ok() && *entry != nullptr) [[likely]] {
     return entry;
   }
-  return Error(Code::kDamaged, "{} after byte {}: {}", catalog_.layout.InAof(IncrName(segment_)),
-               mark().position, entry.ok() ? "a command is cut short" : entry.status().message());
+  const Status why = entry.ok() ? Status(Code::kDamaged, "a command is cut short") : entry.status();
+  return EndIfDamaged(catalog_, epoch_, IncrName(segment_),
+                      why.In(fmt::format("after byte {}", mark().position)));
 }
 
 Status Cursor::Advance() {
@@ -60,7 +62,7 @@ Status Cursor::Advance() {
     const Segment* segment = SegmentAt(*history, here, &Mark::offset);
     if (segment == nullptr) return NotHeld(here);
     if (segment->seq == segment_.seq && segment->joins_base == segment_.joins_base) {
-      reader_->set_limit(segment->end.position);
+      reader_->CheckUpTo(segment->end);
       limit_ = std::min(segment->end.offset, catalog_.Visible(*history).offset);
       return {};
     }
@@ -84,12 +86,12 @@ Status Cursor::Approach(Offset target, Offset Mark::*measure) {
   }
   lock.unlock();
 
-  KF_ASSIGN(auto file,
-            catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead));
+  auto file = catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead);
+  if (!file.ok()) return EndIfDamaged(catalog_, epoch_, IncrName(segment), file.status());
   segment_ = segment;
   limit_ = limit;
-  reader_ = std::make_unique<IncrReader>(std::move(file), from);
-  reader_->set_limit(segment.end.position);
+  reader_ = std::make_unique<IncrReader>(std::move(*file), from);
+  reader_->CheckUpTo(segment.end);
   return {};
 }
 

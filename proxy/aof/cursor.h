@@ -18,6 +18,7 @@ class Cursor {
   ~Cursor();
 
   // Never waits: null at View::received. kGone once the epoch is over or the files are dropped.
+  // A file that is not as it was written ends the epoch.
   Result<const Entry*> Next();
   // The end of the last entry given.
   [[nodiscard]] Offset offset() const;

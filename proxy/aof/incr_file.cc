@@ -9,6 +9,7 @@
 namespace keyferry::aof {
 namespace {
 
+constexpr int kIncrFormatVersion = 1;
 constexpr uint64_t kReadBytes = 256 << 10;
 constexpr std::string_view kRewrittenNote = "#sent:";
 constexpr std::string_view kEstimatedFlag = " estimated";
@@ -19,7 +20,7 @@ constexpr std::string_view kNewIdNote = "#id:";
 std::string IncrHeader(Epoch epoch, const Mark& start) {
   std::string header;
   resp::AppendCommand(header, {"SELECT", resp::Decimal(start.db)});
-  return header + fmt::format("#keyferry:{} epoch:{:016x} offset:{}\r\n", kFormatVersion,
+  return header + fmt::format("#keyferry:{} epoch:{:016x} offset:{}\r\n", kIncrFormatVersion,
                               static_cast<uint64_t>(epoch), start.offset.value());
 }
 
@@ -57,6 +58,12 @@ Result<uint64_t> CrcOfRange(io::ByteSource& file, uint64_t from, uint64_t to, ui
   return crc;
 }
 
+void IncrReader::CheckUpTo(const Mark& end) {
+  if (!checked_) checked_.emplace(file_, mark_);
+  checked_->Extend(end);
+  limit_ = end.position;
+}
+
 Result<const Entry*> IncrReader::Next() {
   using Form = resp::CommandScanner::Form;
   for (;;) {
@@ -76,9 +83,10 @@ Result<const Entry*> IncrReader::Next() {
 
 Status IncrReader::ReadMore() {
   buffer_.Shrink();
-  const std::span<char> room = buffer_.Reserve(std::min(limit_ - read_position_, kReadBytes));
+  const std::span<char> room = buffer_.Reserve(
+      checked_ ? checked_->next_size() : std::min(limit_ - read_position_, kReadBytes));
   if (room.empty()) return Error(Code::kFailed, "no memory for a command this large");
-  KF_TRY(file_->ReadExactly(read_position_, room));
+  KF_TRY(checked_ ? checked_->Read(room) : file_->ReadExactly(read_position_, room));
   buffer_.Commit(room.size());
   read_position_ += room.size();
   return {};

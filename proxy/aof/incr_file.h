@@ -2,10 +2,12 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "proxy/aof/entry.h"
 #include "proxy/aof/ledger.h"
+#include "proxy/aof/verifying_reader.h"
 #include "proxy/base/input_buffer.h"
 #include "proxy/io/file_system.h"
 #include "proxy/resp/command.h"
@@ -37,8 +39,10 @@ class IncrReader {
   IncrReader(std::shared_ptr<io::File> file, const Mark& from)
       : file_(std::move(file)), mark_(from), read_position_(from.position) {}
 
-  // Bytes from this position on are not read.
+  // Bytes from this position on are not read. Those before it are taken as they are.
   void set_limit(uint64_t position) { limit_ = position; }
+  // In place of set_limit: bytes before `end` are read, and checked against its CRC.
+  void CheckUpTo(const Mark& end);
   // Null where no whole command is left before the limit.
   Result<const Entry*> Next();
   // Gives back the memory that a huge command took. Ends the life of the last entry.
@@ -57,6 +61,7 @@ class IncrReader {
   Result<const Entry*> TakeCommand();
 
   std::shared_ptr<io::File> file_;
+  std::optional<VerifyingReader> checked_;
   Mark mark_;
   uint64_t read_position_;
   uint64_t limit_ = 0;

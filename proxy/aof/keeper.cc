@@ -3,6 +3,7 @@
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/space.h"
 #include "proxy/aof/writer.h"
+#include "proxy/base/log.h"
 
 namespace keyferry::aof {
 namespace {
@@ -30,6 +31,7 @@ void Keeper::Start() {
 
 Status Keeper::Close() {
   worker_.reset();
+  closing_ = true;
   writer_.Rewind();
   {
     const std::lock_guard lock(catalog_.mutex);
@@ -78,7 +80,13 @@ void Keeper::Run(net::Loop& loop) {
 }
 
 Status Keeper::Round(bool on_the_second) {
-  if (on_the_second) MakeRoom();
+  Status scrubbed;
+  if (on_the_second) {
+    CheckOwnFiles();
+    // The owner of on_loss may be gone by now. The next start checks the files.
+    if (!closing_) scrubbed = scrubber_.Scrub();
+    MakeRoom();
+  }
   Status outcome;
   if (auto batch = TakeBatch(on_the_second)) {
     outcome = Sync(*batch);
@@ -86,8 +94,32 @@ Status Keeper::Round(bool on_the_second) {
     if (outcome.ok()) outcome = Save(*batch);
   }
   if (outcome.ok()) outcome = KeepReserve();
+  if (outcome.ok()) outcome = scrubbed;
   Measure();
   return Conclude(outcome);
+}
+
+void Keeper::CheckOwnFiles() {
+  io::FileSystem& files = catalog_.files;
+  const Layout& layout = catalog_.layout;
+  for (const std::string& folder : {layout.aof_dir(), layout.retired_dir()}) {
+    if (files.List(folder).status().Is(Code::kGone)) files.MakeDirs(folder).Ignore();
+  }
+  const auto check = [&](const std::string& path, std::string& written) {
+    if (written.empty()) return;
+    const auto found = files.ReadWhole(path, written.size());
+    if (found.ok() ? *found == written : !IsDamage(found.status())) return;
+    log::Warn("{} was changed or deleted; writing it again", path);
+    written.clear();
+    const std::lock_guard lock(catalog_.mutex);
+    catalog_.Revise();
+  };
+  check(layout.ledger(), ledger_text_);
+  check(layout.manifest(), manifest_text_);
+  if (!has_reserve_) return;
+  const auto reserve = files.Open(layout.reserve(), io::OpenMode::kRead);
+  const Result<uint64_t> size = reserve.ok() ? (*reserve)->Size() : reserve.status();
+  has_reserve_ = size.ok() ? *size >= kReserveBytes : !IsDamage(size.status());
 }
 
 void Keeper::MakeRoom() {
@@ -121,6 +153,7 @@ std::optional<Keeper::Batch> Keeper::TakeBatch(bool on_the_second) {
   if (save) {
     batch.ledger = catalog_.ledger;
     batch.leaving = catalog_.leaving;
+    batch.receipts = catalog_.receipts;
   }
   return batch;
 }
@@ -130,7 +163,10 @@ Status Keeper::Sync(const Batch& batch) {
   for (const auto& file : batch.files) {
     if (synced.ok()) synced = file->Sync();
   }
-  if (synced.ok() && batch.folder) synced = catalog_.files.SyncDir(catalog_.layout.aof_dir());
+  if (synced.ok() && batch.folder) {
+    synced = catalog_.files.SyncDir(catalog_.layout.aof_dir());
+    if (synced.Is(Code::kGone)) synced = {};  // The scrubber finds its files missing.
+  }
   {
     const std::lock_guard lock(catalog_.mutex);
     // The kernel forgets the pages of a failed sync, so one that works later would prove nothing.
@@ -171,8 +207,10 @@ Status Keeper::Save(Batch& batch) {
                    manifest_text_));
   }
   KF_TRY(RemoveLeaving(batch.leaving));
+  for (const std::string& path : batch.receipts) KF_TRY(catalog_.files.Remove(path));
 
   const std::lock_guard lock(catalog_.mutex);
+  for (const std::string& path : batch.receipts) std::erase(catalog_.receipts, path);
   const auto gone = static_cast<ptrdiff_t>(batch.leaving.size());
   catalog_.leaving.erase(catalog_.leaving.begin(), catalog_.leaving.begin() + gone);
   catalog_.files_left += batch.leaving.size();

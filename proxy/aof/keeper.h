@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "proxy/aof/ledger.h"
+#include "proxy/aof/scrubber.h"
 #include "proxy/io/file_system.h"
 #include "proxy/net/loop.h"
 
@@ -17,7 +18,8 @@ class Writer;
 
 class Keeper {
  public:
-  Keeper(Catalog& catalog, Writer& writer) : catalog_(catalog), writer_(writer) {}
+  Keeper(Catalog& catalog, Writer& writer)
+      : catalog_(catalog), writer_(writer), scrubber_(catalog) {}
 
   // Runs rounds on a thread of its own from now on.
   void Start();
@@ -42,10 +44,13 @@ class Keeper {
     uint64_t base_bytes = 0;
     std::optional<Ledger> ledger;
     std::vector<std::string> leaving;
+    std::vector<std::string> receipts;
   };
 
   void Run(net::Loop& loop);
   Status Round(bool on_the_second);
+  // Has the files that can be made anew written again, if they are not as we left them.
+  void CheckOwnFiles();
   void MakeRoom();
   std::optional<Batch> TakeBatch(bool on_the_second);
   Status Sync(const Batch& batch);
@@ -57,6 +62,8 @@ class Keeper {
 
   Catalog& catalog_;
   Writer& writer_;
+  Scrubber scrubber_;
+  bool closing_ = false;
   uint64_t tried_revision_ = 0;
   std::string ledger_text_;
   std::string manifest_text_;

@@ -23,6 +23,7 @@ class LineWriter {
  public:
   explicit LineWriter(std::string& out) : out_(out) {}
 
+  static int64_t version() { return kFormatVersion; }
   void Field(std::string_view name, const std::string& id) { Put(name, id); }
   void Field(std::string_view name, Offset offset) { Put(name, offset.value()); }
   void Field(std::string_view name, WallTime time) { Put(name, ToUnixMs(time)); }
@@ -33,6 +34,7 @@ class LineWriter {
   void Field(std::string_view name, std::optional<uint64_t> number) {
     Put(name, number ? std::to_string(*number) : "");
   }
+  void FileName(const std::string& file) { Put("file", file); }
   void Bits(std::string_view name, uint64_t bits) { Put(name, fmt::format("{:016x}", bits)); }
 
  private:
@@ -43,8 +45,10 @@ class LineWriter {
 
 class LineReader {
  public:
-  explicit LineReader(std::string_view line) : rest_(line), word_(TakeWord()) {}
+  LineReader(std::string_view line, int64_t version)
+      : version_(version), rest_(line), word_(TakeWord()) {}
 
+  [[nodiscard]] int64_t version() const { return version_; }
   [[nodiscard]] std::string_view word() const { return word_; }
   [[nodiscard]] bool good() const { return good_ && rest_.empty(); }
 
@@ -72,6 +76,10 @@ class LineReader {
     const std::string_view text = Take(name);
     if (!text.empty()) number = Number(text, kMaxOffset);
   }
+  void FileName(std::string& file) {
+    file = Take("file");
+    good_ &= !file.empty() && file.find('/') == std::string::npos;
+  }
   void Bits(std::string_view name, uint64_t& bits) {
     const auto value = ParseInt<uint64_t>(Take(name), 16);
     good_ &= value.has_value();
@@ -95,6 +103,7 @@ class LineReader {
     return good_ ? value.value_or(0) : 0;
   }
 
+  int64_t version_;
   std::string_view rest_;
   std::string_view word_;
   bool good_ = true;
@@ -138,6 +147,26 @@ void Fields(auto& line, A<Base> auto& base) {
   line.Field("served", base.served);
   line.Field("db", base.db);
   line.Field("dropped", base.dropped);
+  if (line.version() >= 2) line.Bits("trailer", base.trailer);
+}
+
+void Fields(auto& line, A<KeyCount> auto& count) {
+  line.Field("keys", count.keys);
+  line.Field("offset", count.offset);
+  line.Field("id", count.id);
+}
+
+void Fields(auto& line, A<RetiredEntry> auto& entry) {
+  line.FileName(entry.name);
+  line.Field("bytes", entry.contents.bytes);
+  line.Bits("crc", entry.contents.crc);
+  line.Bits("trailer", entry.contents.trailer);
+}
+
+void Fields(auto& line, A<ResetRecord> auto& reset) {
+  line.Field("held_keys", reset.held_keys);
+  line.Field("source_keys", reset.source_keys);
+  line.Field("accepted", reset.accepted);
 }
 
 void Fields(auto& line, A<Mark> auto& mark) {
@@ -176,6 +205,8 @@ void AppendLine(std::string& out, std::string_view word, const auto& record) {
 bool ReadHistoryLine(LineReader& line, History& history) {
   if (line.word() == "served") {
     Fields(line, history.served.emplace());
+  } else if (line.word() == "count") {
+    Fields(line, history.count.emplace());
   } else if (line.word() == "base") {
     Fields(line, history.base);
   } else if (line.word() == "incr") {
@@ -190,14 +221,18 @@ bool ReadHistoryLine(LineReader& line, History& history) {
   return line.good();
 }
 
-bool ReadLine(std::string_view text, Ledger& ledger) {
-  LineReader line(text);
+bool ReadLine(std::string_view text, int64_t version, Ledger& ledger) {
+  LineReader line(text, version);
   if (line.word() == "folder") {
     Fields(line, ledger);
   } else if (line.word() == "applied") {
     Fields(line, ledger.applied.emplace());
   } else if (line.word() == "incoming") {
     Fields(line, ledger.incoming.emplace());
+  } else if (line.word() == "retired") {
+    Fields(line, ledger.retired.emplace_back());
+  } else if (line.word() == "reset") {
+    Fields(line, ledger.reset.emplace());
   } else if (line.word() == "history") {
     Fields(line, ledger.history.emplace());
   } else {
@@ -226,11 +261,11 @@ bool Consistent(const History& history) {
          std::ranges::adjacent_find(history.marks, std::not_fn(InOrder)) == history.marks.end();
 }
 
-Status CheckVersion(std::string_view line) {
+Result<int64_t> ReadVersion(std::string_view line) {
   const auto version =
       line.starts_with(kMagic) ? ParseInt(line.substr(kMagic.size())) : std::nullopt;
   if (!version || *version < 1) return Error(Code::kDamaged, "this is not a keyferry ledger");
-  if (*version == kFormatVersion) return {};
+  if (*version <= kFormatVersion) return *version;
   return Error(Code::kFailed,
                "the ledger has format {}, newer than format {} that this keyferry reads; use the "
                "keyferry that wrote it, or another folder",
@@ -241,7 +276,7 @@ Status CheckVersion(std::string_view line) {
 
 Result<Ledger> ParseLedger(std::string_view text) {
   // The version comes first: a newer format may have another kind of checksum.
-  KF_TRY(CheckVersion(text.substr(0, text.find('\n'))));
+  KF_ASSIGN(const int64_t version, ReadVersion(text.substr(0, text.find('\n'))));
   const size_t body_size = text.size() - std::min(text.size(), ChecksumLine("").size());
   std::string_view body = text.substr(0, body_size);
   if (!body.ends_with('\n') || text.substr(body_size) != ChecksumLine(body)) {
@@ -251,7 +286,8 @@ Result<Ledger> ParseLedger(std::string_view text) {
   Ledger ledger;
   for (size_t number = 2; !body.empty(); ++number) {
     const std::string_view line = body.substr(0, body.find('\n'));
-    if (!ReadLine(line, ledger)) return Error(Code::kDamaged, "ledger line {} is wrong", number);
+    if (!ReadLine(line, version, ledger))
+      return Error(Code::kDamaged, "ledger line {} is wrong", number);
     body.remove_prefix(line.size() + 1);
   }
   if (ledger.history && !Consistent(*ledger.history)) {
@@ -265,10 +301,13 @@ std::string FormatLedger(const Ledger& ledger) {
   AppendLine(text, "folder", ledger);
   if (ledger.applied) AppendLine(text, "applied", *ledger.applied);
   if (ledger.incoming) AppendLine(text, "incoming", *ledger.incoming);
+  for (const RetiredEntry& entry : ledger.retired) AppendLine(text, "retired", entry);
+  if (ledger.reset) AppendLine(text, "reset", *ledger.reset);
   if (ledger.history) {
     const History& history = *ledger.history;
     AppendLine(text, "history", history);
     if (history.served) AppendLine(text, "served", *history.served);
+    if (history.count) AppendLine(text, "count", *history.count);
     AppendLine(text, "base", history.base);
     for (const Segment& segment : history.segments) {
       AppendLine(text, "incr", segment);

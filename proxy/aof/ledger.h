@@ -12,10 +12,19 @@
 
 namespace keyferry::aof {
 
-inline constexpr int kFormatVersion = 1;
+inline constexpr int kFormatVersion = 2;
 inline constexpr size_t kMaxLedgerBytes = 64 << 20;
 // No stream gets this far, and sums of offsets below it cannot overflow.
 inline constexpr int64_t kMaxOffset = int64_t{1} << 61;
+
+// The first `bytes` of a file, as they were written.
+struct FileChecksum {
+  uint64_t bytes = 0;
+  uint64_t crc = 0;
+  // A base's last eight bytes, or 0 if unknown. Every RDB that ends with its own checksum has a CRC
+  // of 0, so only this tells one from another.
+  uint64_t trailer = 0;
+};
 
 // The end of a command in an incremental file.
 struct Mark {
@@ -34,6 +43,8 @@ struct Segment {
   uint64_t joins_base = 0;
   Mark start;  // Just past the file's header.
   Mark end;
+
+  [[nodiscard]] FileChecksum contents() const { return {end.position, end.crc}; }
 };
 
 struct Base {
@@ -44,6 +55,9 @@ struct Base {
   Offset served;
   Db db = 0;
   bool dropped = false;
+  uint64_t trailer = 0;
+
+  [[nodiscard]] FileChecksum contents() const { return {bytes, crc, trailer}; }
 };
 
 // A replication id, and the one that it took over from.
@@ -53,6 +67,13 @@ struct Identity {
   Offset previous_end;  // The two histories are the same up to here.
 
   bool operator==(const Identity&) const = default;
+};
+
+// How many keys the source had at a point of the stream.
+struct KeyCount {
+  uint64_t keys = 0;
+  Offset offset;
+  std::string id;  // What the source called its history then; may be empty.
 };
 
 // One whole snapshot and the stream after it.
@@ -66,7 +87,8 @@ struct History {
   Base base;
   // Not empty. After a rewrite the first few may lie before the base, waiting to be applied.
   std::vector<Segment> segments;
-  std::vector<Mark> marks;  // By offset; a few points inside the segments.
+  std::vector<Mark> marks;        // By offset; a few points inside the segments.
+  std::optional<KeyCount> count;  // The latest.
 
   [[nodiscard]] const Mark& end() const { return segments.back().end; }
   // Whether the base and the segments still add up to the data set.
@@ -92,6 +114,19 @@ struct Incoming {
   SnapshotOrigin origin;
 };
 
+// A file that has left the AOF, and whose keys the replay has yet to note.
+struct RetiredEntry {
+  std::string name;  // As it was in the AOF.
+  FileChecksum contents;
+};
+
+// The source came back with another history and too few keys.
+struct ResetRecord {
+  uint64_t held_keys = 0;
+  uint64_t source_keys = 0;
+  bool accepted = false;  // By the operator, until the next base is whole.
+};
+
 struct Ledger {
   uint64_t full_syncs = 0;
   uint64_t last_base_seq = 0;
@@ -103,6 +138,8 @@ struct Ledger {
   Offset received;
   Offset durable;
   std::optional<StreamPoint> applied;
+  std::vector<RetiredEntry> retired;
+  std::optional<ResetRecord> reset;
 };
 
 // kFailed for a newer format, and kDamaged for anything else that is wrong.

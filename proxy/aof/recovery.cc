@@ -6,26 +6,26 @@
 
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
+#include "proxy/aof/lost_file.h"
 #include "proxy/base/log.h"
+#include "proxy/base/text.h"
 
 namespace keyferry::aof {
 namespace {
 
-// Reading a larger base at each start could outlast the source's backlog. Whoever loads it checks
-// its own checksum.
+// Reading a larger base at each start could outlast the source's backlog. It is checked before its
+// first reader gets any of it.
 constexpr uint64_t kMaxVerifiedBaseBytes = uint64_t{1} << 30;
 // The end opcode and the checksum.
 constexpr size_t kRdbTrailerBytes = 9;
 
 using SharedFile = std::shared_ptr<io::File>;
 
-bool IsDamage(const Status& status) {
-  return status.Is(Code::kDamaged) || status.Is(Code::kTruncated) || status.Is(Code::kGone);
-}
-
-Status CheckCrc(io::File& file, uint64_t size, uint64_t expected) {
-  KF_ASSIGN(const uint64_t crc, CrcOfRange(file, 0, size, 0));
-  return crc == expected ? Status() : Error(Code::kDamaged, "the checksum does not match");
+// The number in the name of a base or an incremental file.
+uint64_t SeqOf(std::string_view name) {
+  const auto parts = Split(name, '.');
+  const uint64_t seq = parts.size() > 2 ? ParseInt<uint64_t>(parts[2]).value_or(0) : 0;
+  return seq < kMaxOffset / 2 ? seq : 0;
 }
 
 class Recovery {
@@ -41,6 +41,7 @@ class Recovery {
     KF_TRY(files_.MakeDirs(layout_.retired_dir()));
     KF_TRY(ReadLedger());
     KF_ASSIGN(const bool adopted, AdoptIncoming());
+    if (ledger_.incoming && !adopted) abandoned_ = BaseName(ledger_.incoming->base_seq);
     ledger_.incoming.reset();
     ledger_.closed = false;
     if (History* history = catalog_.Live()) {
@@ -49,6 +50,7 @@ class Recovery {
       if (!status.ok()) KF_TRY(GiveUp(*history, status));
       catalog_.synced = history->end();
     }
+    KF_TRY(TakeReceipts());
     KF_TRY(SweepStrays());
     catalog_.folder_unsynced = true;
     catalog_.Revise();
@@ -61,8 +63,9 @@ class Recovery {
     if (text.status().Is(Code::kGone)) {
       KF_ASSIGN(const auto entries, files_.List(layout_.aof_dir()));
       if (entries.empty()) return {};
-      return Error(Code::kFailed, "{} holds files but has no ledger beside it; use another folder",
-                   layout_.aof_dir());
+      return Error(Code::kFailed,
+                   "{} holds files but has no ledger beside it, as {}; use another folder",
+                   layout_.aof_dir(), layout_.ledger());
     }
     KF_TRY(text);
     auto ledger = ParseLedger(*text).In(layout_.ledger());
@@ -98,7 +101,12 @@ class Recovery {
     if (!ledger_.incoming) return false;
     const Incoming& incoming = *ledger_.incoming;
     const auto base = Open(BaseName(incoming.base_seq), io::OpenMode::kRead);
-    if (base.status().Is(Code::kGone)) return false;
+    if (base.status().Is(Code::kGone)) {
+      const std::string path = layout_.InAof(BaseName(incoming.base_seq));
+      KF_TRY(AnnounceLoss(catalog_, path));
+      log::Warn("{} is missing; a full sync will replace it", path);
+      return false;
+    }
     KF_TRY(base);
     KF_ASSIGN(const uint64_t size, (*base)->Size());
     KF_ASSIGN(const bool whole, IsWholeRdb(**base, size));
@@ -106,6 +114,7 @@ class Recovery {
     catalog_.unsynced.push_back(*base);
 
     History history = NewHistory(incoming, size, 0);
+    KF_ASSIGN(history.base.trailer, ReadTrailer(**base, size));
     const Segment& first = history.segments.back();
     KF_ASSIGN(const bool started, HasHeader(history.epoch, first));
     if (!started) {
@@ -113,7 +122,9 @@ class Recovery {
       KF_TRY(file->WriteAt(0, IncrHeader(history.epoch, first.start)));
     }
     ledger_.last_incr_seq = first.seq;
+    if (ledger_.history) catalog_.Release(*ledger_.history);
     ledger_.history = std::move(history);
+    ledger_.reset.reset();
     return true;
   }
 
@@ -127,29 +138,39 @@ class Recovery {
   }
 
   Status Verify(History& history) {
-    if (!history.base.dropped) KF_TRY(VerifyBase(history.base).In(BaseName(history.base.seq)));
+    suspect_ = BaseName(history.base.seq);
+    if (!history.base.dropped) KF_TRY(VerifyBase(history.base).In(suspect_));
     for (Segment& segment : history.segments) {
-      KF_TRY(VerifySegment(history, segment).In(IncrName(segment)));
+      suspect_ = IncrName(segment);
+      KF_TRY(VerifySegment(history, segment).In(suspect_));
     }
     return {};
   }
 
-  Status VerifyBase(const Base& base) {
+  Status VerifyBase(Base& base) {
     KF_ASSIGN(const auto file, Open(BaseName(base.seq), io::OpenMode::kRead));
     KF_ASSIGN(const uint64_t size, file->Size());
     if (size != base.bytes) {
       return Error(Code::kDamaged, "it has {} bytes, not {}", size, base.bytes);
     }
-    return size <= kMaxVerifiedBaseBytes ? CheckCrc(*file, size, base.crc) : Status();
+    KF_TRY(size <= kMaxVerifiedBaseBytes ? VerifyChecksum(*file, base.contents())
+                                         : CheckTrailer(*file, base.contents()));
+    KF_ASSIGN(base.trailer, ReadTrailer(*file, size));  // Format 1 did not record it.
+    return {};
   }
 
   Status VerifySegment(History& history, Segment& segment) {
     KF_ASSIGN(const auto file, Open(IncrName(segment), io::OpenMode::kRead));
     KF_ASSIGN(const uint64_t size, file->Size());
     if (&segment == &history.segments.back() && size < segment.end.position) {
+      // These bytes were synced, so no crash took them, and the source may not have them any more.
+      const std::string path = layout_.InAof(IncrName(segment));
+      KF_TRY(AnnounceLoss(catalog_, path));
+      log::Warn("{} has {} bytes, not {}; the rest is fetched again", path, size,
+                segment.end.position);
       StepBack(history, size);
     }
-    return CheckCrc(*file, segment.end.position, segment.end.crc);
+    return VerifyChecksum(*file, segment.contents());
   }
 
   // The last file has lost part of what was synced, or was cut by hand. It is still only a tail.
@@ -166,6 +187,7 @@ class Recovery {
   Status FollowTail(History& history) {
     for (;;) {
       const std::string name = IncrName(history.segments.back());
+      suspect_ = name;
       KF_ASSIGN(last_, Open(name, io::OpenMode::kUpdate));
       catalog_.unsynced.push_back(last_);
       KF_ASSIGN(const uint64_t size, last_->Size());
@@ -211,6 +233,7 @@ class Recovery {
 
   Status GiveUp(History& history, const Status& why) {
     if (!IsDamage(why)) return why;
+    KF_TRY(AnnounceLoss(catalog_, layout_.InAof(suspect_)));
     log::Warn("the AOF in {} is damaged ({}); a full sync will replace it", layout_.aof_dir(),
               why.message());
     history.ended = true;
@@ -218,9 +241,19 @@ class Recovery {
     return {};
   }
 
-  // Files that the ledger does not name were on their way in or out.
+  Status TakeReceipts() {
+    KF_ASSIGN(catalog_.receipts, catalog_.retired.Receipts());
+    for (const std::string& path : catalog_.receipts) {
+      const std::string name = RetiredFolder::FormerName(path);
+      std::erase_if(ledger_.retired, [&](const RetiredEntry& each) { return each.name == name; });
+    }
+    return {};
+  }
+
+  // Files that the ledger does not name were on their way in or out, or it is an older copy.
   Status SweepStrays() {
-    std::set<std::string> named;
+    std::set<std::string> named(catalog_.leaving.begin(), catalog_.leaving.end());
+    std::vector<std::string> strays;
     if (ledger_.history) {
       for (std::string& name : FileNames(*ledger_.history)) named.insert(std::move(name));
     }
@@ -234,10 +267,42 @@ class Recovery {
       if (entry.name.starts_with(kTemporaryPrefix)) {
         KF_TRY(files_.Remove(layout_.InAof(entry.name)));
       } else if (data && !named.contains(entry.name)) {
-        catalog_.leaving.push_back(entry.name);
+        strays.push_back(entry.name);
       }
     }
+    KF_ASSIGN(const auto retired, catalog_.retired.List());
+    for (const RetiredFile& file : retired) NeverReuse(RetiredFolder::FormerName(file.path));
+    for (const std::string& name : strays) NeverReuse(name);
+    PlaceStrays(strays);
     return {};
+  }
+
+  void NeverReuse(std::string_view name) {
+    uint64_t& last = name.ends_with(kBaseSuffix) ? ledger_.last_base_seq : ledger_.last_incr_seq;
+    last = std::max(last, SeqOf(name));
+  }
+
+  // With no history to go on from, a stream that the ledger does not know may be the last copy.
+  void PlaceStrays(const std::vector<std::string>& strays) {
+    const auto unknown = [&](const std::string& name) {
+      return name != abandoned_ &&
+             std::ranges::count(ledger_.retired, name, &RetiredEntry::name) == 0;
+    };
+    const bool keep =
+        catalog_.Live() == nullptr && std::ranges::any_of(strays, [&](const auto& name) {
+          return name.ends_with(kIncrSuffix) && unknown(name);
+        });
+    if (keep) {
+      log::Warn("{} is older than the files in {}; they stay until a full sync has replaced them",
+                layout_.ledger(), layout_.aof_dir());
+    }
+    for (const std::string& name : strays) {
+      if (keep && unknown(name)) {
+        catalog_.orphans.push_back(name);
+      } else {
+        catalog_.Release(name, {});
+      }
+    }
   }
 
   Catalog& catalog_;
@@ -245,6 +310,8 @@ class Recovery {
   const Layout& layout_;
   Ledger& ledger_;
   SharedFile last_;
+  std::string suspect_;    // The file that was looked at last.
+  std::string abandoned_;  // Half a snapshot.
 };
 
 }  // namespace

@@ -5,6 +5,11 @@
 #include "proxy/base/text.h"
 
 namespace keyferry::aof {
+namespace {
+
+constexpr std::string_view kReceiptSuffix = ".noted";
+
+}  // namespace
 
 Status RetiredFolder::Take(const std::vector<std::string>& names) {
   KF_ASSIGN(const auto waiting, files_.List(layout_.retired_dir()));
@@ -23,15 +28,40 @@ Status RetiredFolder::Take(const std::vector<std::string>& names) {
 }
 
 Result<std::vector<RetiredFile>> RetiredFolder::List() {
-  KF_ASSIGN(const auto entries, files_.List(layout_.retired_dir()));
+  const auto entries = files_.List(layout_.retired_dir());
   std::vector<RetiredFile> retired;
-  for (const io::DirEntry& entry : entries) {
+  if (entries.status().Is(Code::kGone)) return retired;
+  KF_TRY(entries);
+  for (const io::DirEntry& entry : *entries) {
     const bool is_base = entry.name.ends_with(kBaseSuffix);
     if (is_base || entry.name.ends_with(kIncrSuffix)) {
       retired.push_back({layout_.retired_dir() + "/" + entry.name, is_base});
     }
   }
   return retired;
+}
+
+std::string RetiredFolder::FormerName(std::string_view path) {
+  if (path.ends_with(kReceiptSuffix)) path.remove_suffix(kReceiptSuffix.size());
+  const std::string name = io::NameOf(path);
+  return name.substr(name.find('-') + 1);
+}
+
+Result<std::string> RetiredFolder::WriteReceipt(const std::string& path) {
+  std::string receipt = path + std::string(kReceiptSuffix);
+  KF_TRY(files_.Open(receipt, io::OpenMode::kCreate));
+  KF_TRY(files_.SyncDir(layout_.retired_dir()));
+  return receipt;
+}
+
+Result<std::vector<std::string>> RetiredFolder::Receipts() {
+  KF_ASSIGN(const auto entries, files_.List(layout_.retired_dir()));
+  std::vector<std::string> paths;
+  for (const io::DirEntry& entry : entries) {
+    if (entry.name.ends_with(kReceiptSuffix))
+      paths.push_back(layout_.retired_dir() + "/" + entry.name);
+  }
+  return paths;
 }
 
 }  // namespace keyferry::aof

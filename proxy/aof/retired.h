@@ -20,6 +20,13 @@ class RetiredFolder {
   // Oldest first.
   Result<std::vector<RetiredFile>> List();
 
+  // What the file at `path`, or its receipt, was called in the AOF.
+  static std::string FormerName(std::string_view path);
+  // Makes a durable, empty file that says that the one at `path` was discarded, and not lost.
+  // Returns its path.
+  Result<std::string> WriteReceipt(const std::string& path);
+  Result<std::vector<std::string>> Receipts();
+
  private:
   io::FileSystem& files_;
   const Layout& layout_;

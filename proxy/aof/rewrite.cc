@@ -5,14 +5,13 @@
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
+#include "proxy/aof/lost_file.h"
 #include "proxy/aof/space.h"
 #include "proxy/aof/writer.h"
 #include "proxy/base/crc64.h"
 
 namespace keyferry::aof {
 namespace {
-
-constexpr uint64_t kCopyBytes = 256 << 10;
 
 // The first segment that ends after `offset`, or the last one.
 auto SegmentAfter(auto& segments, Offset offset) {
@@ -76,7 +75,7 @@ Status Rewrite::Append(std::string_view bytes) {
   }
   KF_TRY(file_->WriteAt(base_.bytes, bytes));
   base_.bytes += bytes.size();
-  base_.crc = Crc64(bytes, base_.crc);
+  sums_.Append(bytes);
   const std::lock_guard lock(catalog_.mutex);
   catalog_.bytes_since_measured += bytes.size();
   catalog_.rewrite_bytes = base_.bytes;
@@ -91,9 +90,6 @@ Status Rewrite::Join() {
   cut.source_time = segment.end.source_time;
   std::optional<Segment> joint;
   if (segment.start.offset != at_.offset) {
-    KF_ASSIGN(const auto old,
-              catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead));
-    KF_ASSIGN(cut.crc, CrcOfRange(*old, 0, cut.position, 0));
     KF_ASSIGN(joint, CopyRest(segment, cut));
   }
   KF_TRY(file_->Sync());
@@ -120,23 +116,32 @@ Result<Segment> Rewrite::FindSegment() {
                catalog_.starved ? "has no room to reach" : "has not reached", at_.offset.value());
 }
 
-Result<Segment> Rewrite::CopyRest(const Segment& segment, const Mark& cut) {
+Result<Segment> Rewrite::CopyRest(const Segment& segment, Mark& cut) {
   Segment joint = NewSegment(at_.epoch, segment.seq, cut);
   joint.joins_base = base_.seq;
   litter_.push_back(TemporaryPath(IncrName(joint)));
   KF_ASSIGN(const auto to, catalog_.files.Open(litter_.back(), io::OpenMode::kCreate));
-  KF_ASSIGN(const auto from,
-            catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead));
+  const auto vet = [&](const Status& read) {
+    return EndIfDamaged(catalog_, at_.epoch, IncrName(segment), read);
+  };
+  auto old = catalog_.files.Open(catalog_.layout.InAof(IncrName(segment)), io::OpenMode::kRead);
+  KF_TRY(vet(old.status()));
+  VerifyingReader from(std::move(*old), {});
+  from.Extend(segment.end);
   std::string bytes = IncrHeader(at_.epoch, cut);
   KF_TRY(to->WriteAt(0, bytes));
   joint.end = AfterHeader(bytes, segment.end);
-  for (uint64_t position = cut.position; position < segment.end.position;
-       position += bytes.size()) {
-    bytes.resize(std::min(segment.end.position - position, kCopyBytes));
-    KF_TRY(from->ReadExactly(position, bytes));
-    KF_TRY(to->WriteAt(joint.end.position, bytes));
-    joint.end.position += bytes.size();
-    joint.end.crc = Crc64(bytes, joint.end.crc);
+  cut.crc = 0;
+  while (from.next_size() > 0) {
+    const uint64_t before_cut = cut.position - std::min(cut.position, from.read().bytes);
+    bytes.resize(from.next_size());
+    KF_TRY(vet(from.Read(bytes)));
+    const std::string_view left = std::string_view(bytes).substr(0, before_cut);
+    const std::string_view rest = std::string_view(bytes).substr(left.size());
+    cut.crc = Crc64(left, cut.crc);
+    KF_TRY(to->WriteAt(joint.end.position, rest));
+    joint.end.position += rest.size();
+    joint.end.crc = Crc64(rest, joint.end.crc);
   }
   KF_TRY(to->Sync());
   return joint;
@@ -157,7 +162,12 @@ Status Rewrite::Install(const Mark& cut, const std::optional<Segment>& joint) {
     std::erase_if(history->marks, moved);
     std::erase_if(catalog_.recent, moved);
   }
-  if (!history->base.dropped) catalog_.leaving.push_back(BaseName(history->base.seq));
+  if (!history->base.dropped) {
+    catalog_.Release(BaseName(history->base.seq), history->base.contents());
+  }
+  base_.crc = sums_.whole().crc;
+  base_.trailer = sums_.whole().trailer;
+  catalog_.base_sums = std::make_shared<BlockChecksums>(std::move(sums_));
   base_.offset = cut.offset;
   base_.served = cut.served;
   base_.db = cut.db;

@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include "proxy/aof/checksums.h"
 #include "proxy/aof/store.h"
 
 namespace keyferry::aof {
@@ -34,8 +35,8 @@ class Rewrite {
   [[nodiscard]] std::string TemporaryPath(std::string_view name) const;
   // The file that holds the snapshot's offset, once nothing more will be written to it.
   Result<Segment> FindSegment();
-  // Copies what follows `cut` in `segment` to a file of its own.
-  Result<Segment> CopyRest(const Segment& segment, const Mark& cut);
+  // Copies what follows `cut` in `segment` to a file of its own, and gives `cut` its CRC.
+  Result<Segment> CopyRest(const Segment& segment, Mark& cut);
   Status Install(const Mark& cut, const std::optional<Segment>& joint);
 
   Store& store_;
@@ -43,6 +44,7 @@ class Rewrite {
   std::string id_;
   StreamPoint at_;
   Base base_;
+  BlockChecksums sums_;
   std::unique_ptr<io::File> file_;
   std::vector<std::string> litter_;  // Paths to remove unless the join succeeds.
 };

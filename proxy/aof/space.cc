@@ -51,7 +51,7 @@ uint64_t ReleaseSegments(Catalog& catalog, History& history, Offset up_to) {
   uint64_t freed = 0;
   auto kept = history.segments.begin();
   for (; kept + 1 != history.segments.end() && kept->end.offset <= up_to; ++kept) {
-    catalog.leaving.push_back(IncrName(*kept));
+    catalog.Release(IncrName(*kept), kept->contents());
     freed += kept->end.position;
   }
   history.segments.erase(history.segments.begin(), kept);
@@ -69,7 +69,7 @@ void DropApplied(Catalog& catalog, History& history, Offset applied, bool presse
   const bool stuck = catalog.starved && freed == 0 && catalog.retired_bytes == 0;
   if (!history.base.dropped && (stuck || NearLimit(catalog, freed))) {
     history.base.dropped = true;
-    catalog.leaving.push_back(BaseName(history.base.seq));
+    catalog.Release(BaseName(history.base.seq), history.base.contents());
   }
   if (was_whole && !history.whole()) {
     log::Info("dropping applied files from {}; what remains there is no backup",
@@ -130,6 +130,10 @@ bool WantsRewrite(const Catalog& catalog) {
 }
 
 void Reclaim(Catalog& catalog) {
+  if (Drops(catalog) && catalog.starved && !catalog.orphans.empty()) {
+    catalog.ReleaseOrphans();
+    catalog.Revise();
+  }
   if (!catalog.ledger.history) return;
   History& history = *catalog.ledger.history;
   const size_t leaving = catalog.leaving.size();

@@ -6,7 +6,9 @@
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/keeper.h"
+#include "proxy/aof/key_count.h"
 #include "proxy/aof/recovery.h"
+#include "proxy/aof/retired_check.h"
 #include "proxy/aof/writer.h"
 #include "proxy/base/log.h"
 
@@ -77,18 +79,13 @@ Result<std::vector<RetiredFile>> Store::Retired() {
   catalog_->round_ended.wait(lock, [&] { return moved() || !catalog_->trouble.ok(); });
   const Status stuck = moved() ? Status() : catalog_->trouble.As(Code::kRetry);
   lock.unlock();
-  KF_ASSIGN(auto retired, catalog_->retired.List());
+  KF_ASSIGN(auto retired, IntactRetiredFiles(*catalog_));
   // Discarding those that are there may be what makes room for the ledger.
   if (retired.empty()) KF_TRY(stuck);
   return retired;
 }
 
-Status Store::Discard(const RetiredFile& file) {
-  KF_TRY(catalog_->files.Remove(file.path));
-  const std::lock_guard lock(catalog_->mutex);
-  catalog_->Revise();  // So that the keeper measures the folder again.
-  return {};
-}
+Status Store::Discard(const RetiredFile& file) { return DiscardRetired(*catalog_, file); }
 
 uint64_t Store::disk_bytes() const {
   const std::lock_guard lock(catalog_->mutex);
@@ -142,6 +139,38 @@ std::vector<Mark> Store::Marks() const {
 uint64_t Store::full_syncs() const {
   const std::lock_guard lock(catalog_->mutex);
   return catalog_->ledger.full_syncs;
+}
+
+void Store::NoteKeyCount(Epoch epoch, KeyCount count) {
+  if (!IsReplicationId(count.id)) count.id.clear();
+  count.keys = std::min<uint64_t>(count.keys, kMaxOffset);
+  const std::lock_guard lock(catalog_->mutex);
+  History* history = catalog_->Live();
+  if (history == nullptr || history->epoch != epoch) return;
+  // A later count can wait for the next ledger: the stream tells what has changed since.
+  if (!history->count) catalog_->Revise();
+  history->count = std::move(count);
+}
+
+std::optional<History> Store::LastHistory() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->ledger.history;
+}
+
+Result<uint64_t> Store::CountKeys(net::Loop& loop, const History& history) const {
+  return KeysAtEnd(catalog_->files, catalog_->layout, history, loop);
+}
+
+std::optional<ResetRecord> Store::source_reset() const {
+  const std::lock_guard lock(catalog_->mutex);
+  return catalog_->ledger.reset;
+}
+
+bool Store::ChangeSourceReset(const std::function<bool(std::optional<ResetRecord>&)>& change) {
+  const std::lock_guard lock(catalog_->mutex);
+  const bool changed = change(catalog_->ledger.reset);
+  if (changed) catalog_->Revise();
+  return changed;
 }
 
 Status Store::obstacle() const {

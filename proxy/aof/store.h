@@ -1,6 +1,7 @@
 // One shard's multi-part AOF and ledger. The link writes; any thread reads.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -43,7 +44,8 @@ class Store {
   [[nodiscard]] std::optional<StreamPoint> applied() const;
 
   // Oldest first. Every file of an epoch is listed here before a later epoch's base is complete,
-  // and so is every file that a view() before the call no longer showed.
+  // and so is every file that a view() before the call no longer showed. One that is missing or
+  // damaged goes to StoreOptions::on_loss instead. Both are for one thread at a time.
   Result<std::vector<RetiredFile>> Retired();
   Status Discard(const RetiredFile& file);
 
@@ -67,6 +69,16 @@ class Store {
   // Where the source stood at a few past times, oldest first.
   [[nodiscard]] std::vector<Mark> Marks() const;
   [[nodiscard]] uint64_t full_syncs() const;
+  // What the source has just said, while it was on the history of `epoch`.
+  void NoteKeyCount(Epoch epoch, KeyCount count);
+  // The latest that had a whole base, even if it has ended.
+  [[nodiscard]] std::optional<History> LastHistory() const;
+  // About how many keys there are at its end. This may read all its files.
+  Result<uint64_t> CountKeys(net::Loop& loop, const History& history) const;
+  // The ledger's note, which a new whole base removes.
+  [[nodiscard]] std::optional<ResetRecord> source_reset() const;
+  // `change` runs under the store's lock, and says whether it has changed anything, as this does.
+  bool ChangeSourceReset(const std::function<bool(std::optional<ResetRecord>&)>& change);
   // What keeps the files from being synced or recorded. kFailed does not pass.
   Status obstacle() const;
 

@@ -1,10 +1,12 @@
 // What a store is given, and what it shows of its files.
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 
 #include "config/options.h"
+#include "proxy/base/status.h"
 #include "proxy/base/units.h"
 
 namespace keyferry::aof {
@@ -38,6 +40,10 @@ struct StoreOptions {
   std::string dir;
   config::AofOptions aof;
   bool has_target = false;
+  // Told of a base, incremental or retired file whose contents readers may have been given, and
+  // which are now lost. It is called before the loss is recorded, from any thread with no lock of
+  // the store's held, and perhaps more than once. After an error it is called again. May be empty.
+  std::function<Status(const std::string& path)> on_loss;
 };
 
 }  // namespace keyferry::aof

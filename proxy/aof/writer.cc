@@ -40,6 +40,7 @@ void AddRecentMark(std::deque<Mark>& marks, const Mark& mark) {
 
 Writer::Writer(Catalog& catalog, std::shared_ptr<io::File> last)
     : catalog_(catalog), incr_(std::move(last)) {
+  catalog_.writer = this;
   if (const History* history = catalog_.Live()) written_ = committed_ = history->end();
 }
 
@@ -60,6 +61,7 @@ Result<Epoch> Writer::BeginBase(const SnapshotOrigin& origin) {
   ++catalog_.ledger.full_syncs;
   catalog_.ledger.incoming = incoming;
   catalog_.arrival = {incoming};
+  catalog_.base_sums = std::make_shared<BlockChecksums>();
   catalog_.folder_unsynced = true;
   catalog_.Revise();
   return incoming.epoch;
@@ -75,6 +77,7 @@ Status Writer::AppendBase(std::string_view bytes) {
   KF_TRY(Write(*base_, position, bytes));
   lock.lock();
   if (catalog_.arrival) catalog_.arrival->written += bytes.size();
+  catalog_.base_sums->Append(bytes);
   catalog_.starved = false;
   catalog_.NoteWritten(base_, bytes.size());
   lock.unlock();
@@ -87,16 +90,16 @@ Status Writer::FinishBase(uint64_t crc) {
   std::unique_lock lock(catalog_.mutex);
   if (!base_ || !catalog_.arrival) return Ended();
   History history = NewHistory(catalog_.arrival->incoming, catalog_.arrival->written, crc);
+  history.base.trailer = catalog_.base_sums->whole().trailer;
   lock.unlock();
   KF_ASSIGN(incr_, CreateIncr(history.epoch, history.segments.back()));
   base_.reset();
   written_ = committed_ = history.end();
   lock.lock();
   Ledger& ledger = catalog_.ledger;
-  if (ledger.history) {
-    for (std::string& name : FileNames(*ledger.history))
-      catalog_.leaving.push_back(std::move(name));
-  }
+  if (ledger.history) catalog_.Release(*ledger.history);
+  catalog_.ReleaseOrphans();
+  ledger.reset.reset();
   ledger.last_incr_seq = history.segments.back().seq;
   ledger.history = std::move(history);
   ledger.incoming.reset();
@@ -126,7 +129,9 @@ void Writer::EndCurrent() {
   const std::lock_guard lock(catalog_.mutex);
   Ledger& ledger = catalog_.ledger;
   if (!ledger.incoming && catalog_.Live() == nullptr) return;
-  if (ledger.incoming) catalog_.leaving.push_back(BaseName(ledger.incoming->base_seq));
+  if (ledger.incoming) {
+    catalog_.Release(BaseName(ledger.incoming->base_seq), catalog_.base_sums->whole());
+  }
   if (ledger.history) ledger.history->ended = true;
   ledger.incoming.reset();
   catalog_.arrival.reset();

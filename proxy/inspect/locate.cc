@@ -35,10 +35,11 @@ Result<struct stat> Stat(const std::string& path) {
 Paths FilesEndingIn(const fs::path& folder, const std::vector<io::DirEntry>& entries,
                     std::string_view suffix) {
   Paths found;
-  for (const auto& [name, size, is_dir] : entries) {
-    if (!is_dir && name.ends_with(suffix) && !name.starts_with(aof::kTemporaryPrefix) &&
-        !name.ends_with(aof::kIncrSuffix) && !name.ends_with(".base.aof")) {
-      found.push_back(folder / name);
+  for (const io::DirEntry& entry : entries) {
+    if (!entry.is_dir && entry.name.ends_with(suffix) &&
+        !entry.name.starts_with(aof::kTemporaryPrefix) && !entry.name.ends_with(aof::kIncrSuffix) &&
+        !entry.name.ends_with(".base.aof")) {
+      found.push_back(folder / entry.name);
     }
   }
   return found;

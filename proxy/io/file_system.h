@@ -42,6 +42,9 @@ struct DirEntry {
   std::string name;
   uint64_t size = 0;
   bool is_dir = false;
+  // These change when the file is replaced, and when it is written to.
+  uint64_t inode = 0;
+  int64_t modified = 0;
 };
 
 // What it makes is private to the owner.

@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <chrono>
 #include <cstdio>
 #include <system_error>
 
@@ -137,8 +138,10 @@ class Real final : public FileSystem {
       // A file may go between the two calls.
       if (name == "." || name == "..") continue;
       if (fstatat(dirfd(folder.get()), entry->d_name, &facts, 0) != 0) continue;
-      entries.push_back(
-          {std::string(name), static_cast<uint64_t>(facts.st_size), S_ISDIR(facts.st_mode)});
+      const auto modified = std::chrono::seconds(facts.st_ctim.tv_sec) +
+                            std::chrono::nanoseconds(facts.st_ctim.tv_nsec);
+      entries.push_back({std::string(name), static_cast<uint64_t>(facts.st_size),
+                         S_ISDIR(facts.st_mode), facts.st_ino, modified.count()});
     }
     if (errno != 0) return Failure("list", path);
     std::sort(entries.begin(), entries.end(),

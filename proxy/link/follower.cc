@@ -92,6 +92,9 @@ Status Follower::AwaitInput() {
 
 Status Follower::CheckSilence() const {
   if (Status stored = shared_.store.obstacle(); stored.Is(Code::kFailed)) return stored;
+  if (const auto tip = shared_.store.writer().tip(); !tip || tip->epoch != epoch_) {
+    return Error(Code::kGone, "the AOF was given up");
+  }
   const Millis silence = Since(shared_.board.link_heard);
   if (silence < shared_.options.link.timeout) return {};
   // A source that pings seldom, or is itself a replica, may really have nothing to send.

@@ -36,9 +36,10 @@ Result<SnapshotDecoder::Step> SnapshotDecoder::Feed(std::string_view input) {
     const auto* mark =
         static_cast<const char*>(memmem(input.data(), input.size(), end_mark_.data(), kMarkBytes));
     last = mark != nullptr;
-    // What could be the start of the mark waits, so that the file never holds any of it.
+    // What could be the start of the mark waits, so that the file never holds any of it. One
+    // more byte waits, so that no reader comes to a checksum before CheckEnd has.
     step.rdb = input.substr(0, last ? static_cast<size_t>(mark - input.data())
-                                    : input.size() - std::min(input.size(), kMarkBytes - 1));
+                                    : input.size() - std::min(input.size(), kMarkBytes));
   }
   if (bytes_ == 0) {
     if (!last && step.rdb.size() < kHeadBytes) return Step{};

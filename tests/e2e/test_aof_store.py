@@ -110,7 +110,7 @@ def test_damage_in_the_middle_is_said_and_synced_afresh(lab, source):
 def test_the_old_aof_stays_until_a_new_base_is_whole(lab, source):
     source.configure(rdbcompression="no")
     relay = lab.relay(source)
-    sidecar = lab.proxy(relay)
+    sidecar = lab.proxy(relay, "--on-source-reset", "follow")
     sidecar.wait_in_sync()
     source.call("SET", "old", 1)
     sidecar.wait_in_sync()
@@ -233,14 +233,15 @@ def test_a_slow_disk_batches_syncs_and_hides_no_lag(lab, source, fsync):
     assert syncs.stat().st_size - before < 200
 
 
-def test_a_folder_of_format_1_is_still_read(lab, source):
+@pytest.mark.parametrize("sample", ["format-1", "format-2"])
+def test_a_folder_of_each_format_is_still_read(lab, source, sample):
     relay = lab.relay(source)
     sidecar = lab.proxy(relay)
     sidecar.wait_in_sync()
     sidecar.stop()
     shard = sidecar.dir / "shard-0"
     shutil.rmtree(shard)
-    shutil.copytree(HERE.parent / "fixtures" / "folders" / "format-1", shard)
+    shutil.copytree(HERE.parent / "fixtures" / "folders" / sample, shard)
     relay.refusing = True
     sidecar.start()
     assert sidecar.shard()["durable_offset"] == 947
@@ -250,6 +251,6 @@ def test_a_folder_of_format_1_is_still_read(lab, source):
     assert loaded.call("GET", "session", db=3) == b"v"
 
     ledger = shard / "ledger"
-    ledger.write_text(ledger.read_text().replace("keyferry-ledger 1", "keyferry-ledger 2"))
+    ledger.write_text(ledger.read_text().replace("keyferry-ledger 2", "keyferry-ledger 3"))
     sidecar.start()
-    sidecar.wait_refusal("format 2", "newer")
+    sidecar.wait_refusal("format 3", "newer")

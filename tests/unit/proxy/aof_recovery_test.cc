@@ -54,8 +54,8 @@ TEST_CASE_FIXTURE(Synced, "a folder that is not as we left it is refused with th
   std::string ledger = File(layout.ledger());
   std::string reason;
   SUBCASE("newer") {
-    Must(disk.Replace(layout.ledger(), ledger.replace(ledger.find('1'), 1, "2")));
-    reason = "format 2, newer than format 1";
+    Must(disk.Replace(layout.ledger(), ledger.replace(ledger.find('2'), 1, "3")));
+    reason = "format 3, newer than format 2";
   }
   SUBCASE("damaged") {
     Must(disk.Replace(layout.ledger(), ledger.replace(ledger.find("=1000"), 5, "=1001")));

@@ -81,7 +81,7 @@ class FakeFileSystem final : public io::FileSystem {
     KF_TRY(mode == io::OpenMode::kRead ? Running() : Change());
     if (!entries_.contains(path)) {
       if (mode == io::OpenMode::kRead || !folders_.contains(io::FolderOf(path))) return Gone(path);
-      entries_[path] = std::make_shared<Node>();
+      entries_[path] = std::make_shared<Node>(Node{.inode = ++inodes_});
     }
     if (mode == io::OpenMode::kCreate) entries_[path]->bytes.clear();
     return std::unique_ptr<io::File>(std::make_unique<OpenFile>(*this, entries_[path]));
@@ -122,7 +122,8 @@ class FakeFileSystem final : public io::FileSystem {
     if (!folders_.contains(path)) return Gone(path);
     std::vector<io::DirEntry> listed;
     for (const auto& [file, node] : entries_) {
-      if (io::FolderOf(file) == path) listed.push_back({io::NameOf(file), node->bytes.size()});
+      if (io::FolderOf(file) != path) continue;
+      listed.push_back({io::NameOf(file), node->bytes.size(), false, node->inode, node->writes});
     }
     for (const std::string& folder : folders_) {
       if (folder != path && io::FolderOf(folder) == path) {
@@ -144,6 +145,8 @@ class FakeFileSystem final : public io::FileSystem {
   struct Node {
     std::string bytes;
     std::string synced;
+    uint64_t inode = 0;
+    int64_t writes = 0;
   };
   using Entries = std::map<std::string, std::shared_ptr<Node>>;
 
@@ -163,6 +166,7 @@ class FakeFileSystem final : public io::FileSystem {
       const std::lock_guard lock(disk_.mutex_);
       KF_TRY(disk_.Running());
       Status outcome = disk_.Change();
+      ++node_->writes;
       std::string& held = node_->bytes;
       uint64_t end = position + (outcome.ok() ? bytes.size() : bytes.size() / 2);
       const uint64_t free = disk_.capacity_ - std::min(disk_.capacity_, disk_.Used());
@@ -236,6 +240,7 @@ class FakeFileSystem final : public io::FileSystem {
   uint64_t capacity_ = kUnlimited;
   uint64_t changes_left_ = kUnlimited;
   uint64_t syncs_ = 0;
+  uint64_t inodes_ = 0;
   bool crashed_ = false;
   bool syncs_fail_ = false;
 };

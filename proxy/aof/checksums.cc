@@ -1,0 +1,56 @@
+#include "proxy/aof/checksums.h"
+
+#include <algorithm>
+
+#include "proxy/aof/incr_file.h"
+#include "proxy/base/crc64.h"
+
+namespace keyferry::aof {
+namespace {
+
+uint64_t ShiftIn(uint64_t trailer, std::string_view bytes) {
+  for (const char byte : bytes.substr(bytes.size() - std::min(bytes.size(), sizeof trailer))) {
+    trailer = trailer >> 8 | uint64_t{static_cast<uint8_t>(byte)} << 56;
+  }
+  return trailer;
+}
+
+}  // namespace
+
+Status ChecksumMismatch() { return {Code::kDamaged, "the checksum does not match"}; }
+
+Result<uint64_t> ReadTrailer(io::ByteSource& file, uint64_t end) {
+  std::string bytes(std::min<uint64_t>(end, sizeof(uint64_t)), '\0');
+  KF_TRY(file.ReadExactly(end - bytes.size(), bytes));
+  return ShiftIn(0, bytes);
+}
+
+Status CheckTrailer(io::ByteSource& file, const FileChecksum& contents) {
+  if (contents.trailer == 0) return {};
+  KF_ASSIGN(const uint64_t trailer, ReadTrailer(file, contents.bytes));
+  return trailer == contents.trailer ? Status() : ChecksumMismatch();
+}
+
+Status VerifyChecksum(io::ByteSource& file, const FileChecksum& contents) {
+  KF_ASSIGN(const uint64_t crc, CrcOfRange(file, 0, contents.bytes, 0));
+  return crc == contents.crc ? CheckTrailer(file, contents) : ChecksumMismatch();
+}
+
+void BlockChecksums::Append(std::string_view bytes) {
+  whole_.trailer = ShiftIn(whole_.trailer, bytes);
+  while (!bytes.empty()) {
+    const std::string_view part = bytes.substr(0, kBlockBytes - whole_.bytes % kBlockBytes);
+    whole_.crc = Crc64(part, whole_.crc);
+    whole_.bytes += part.size();
+    if (whole_.bytes % kBlockBytes == 0) sums_.push_back(whole_.crc);
+    bytes.remove_prefix(part.size());
+  }
+}
+
+FileChecksum BlockChecksums::UpTo(uint64_t position) const {
+  if (position == 0) return {};
+  if (position >= whole_.bytes) return whole_;
+  return {position, sums_[position / kBlockBytes - 1]};
+}
+
+}  // namespace keyferry::aof
