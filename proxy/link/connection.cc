@@ -18,10 +18,13 @@ constexpr Millis kGatheringTime{1};
 
 }  // namespace
 
-Status Connection::Shake(Handshake& handshake, const std::function<void()>& queued) {
+Status Connection::Shake(Handshake& handshake, const std::function<void()>& queued,
+                         const std::function<Status(std::string_view)>& vet) {
   for (;;) {
     KF_ASSIGN(const size_t used, handshake.Feed(stream_->input()));
     stream_->Consume(used);
+    if (const auto source_info = handshake.TakeSourceInfo(); source_info && vet)
+      KF_TRY(vet(*source_info));
     stream_->Send(handshake.TakeOutput());
     if (handshake.done()) break;
     if (handshake.queued()) queued();

@@ -16,9 +16,11 @@ class Connection {
   Connection(std::unique_ptr<net::Stream> stream, Millis timeout, std::function<void()> heard)
       : stream_(std::move(stream)), timeout_(timeout), heard_(std::move(heard)) {}
 
-  // `queued` is called while the source keeps us waiting for a snapshot.
+  // `queued` is called while the source keeps us waiting for a snapshot. `vet` is given the
+  // source's INFO, and an error of its own ends the handshake before the source has forked.
   Status Shake(
-      Handshake& handshake, const std::function<void()>& queued = [] {});
+      Handshake& handshake, const std::function<void()>& queued = [] {},
+      const std::function<Status(std::string_view)>& vet = {});
   // Gives `sink` the RDB in pieces, which are valid until the loop next runs.
   Status Receive(SnapshotDecoder& decoder, const std::function<Status(std::string_view)>& sink);
   // Waits, without letting the source time us out.

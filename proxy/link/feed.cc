@@ -4,10 +4,12 @@
 
 #include "proxy/aof/keeper.h"
 #include "proxy/aof/writer.h"
+#include "proxy/base/log.h"
 #include "proxy/link/replication.h"
 #include "proxy/link/rewriter.h"
 #include "proxy/link/scan/scanner.h"
 #include "proxy/link/shared/board.h"
+#include "proxy/link/shared/source_reset.h"
 
 namespace keyferry::link {
 namespace {
@@ -25,20 +27,34 @@ Lineage RecoveredLineage(aof::Store& store) {
   return tip ? Lineage{tip->epoch, tip->source} : Lineage{};
 }
 
+Status CheckNoHold(const aof::Store& store) {
+  const auto held = HeldReset(store);
+  return held ? HoldObstacle(*held) : Status();
+}
+
+// False if there is no reset, or it already is as `accepted` says.
+bool SetAccepted(aof::Store& store, bool accepted) {
+  return store.ChangeSourceReset([accepted](std::optional<aof::ResetRecord>& reset) {
+    return reset && std::exchange(reset->accepted, accepted) != accepted;
+  });
+}
+
 }  // namespace
 
 struct Feed::Parts {
-  Parts(FeedOptions feed_options, std::unique_ptr<aof::Store> opened)
-      : options(std::move(feed_options)),
+  Parts(io::FileSystem& file_system, FeedOptions feed_options, std::unique_ptr<aof::Store> opened)
+      : files(file_system),
+        options(std::move(feed_options)),
         store(std::move(opened)),
         gauge(RecoveredLineage(*store), store->Marks()),
         intake(IntakeFor(shared)) {}
 
+  io::FileSystem& files;
   const FeedOptions options;
   const std::unique_ptr<aof::Store> store;
   Gauge gauge;
   Board board;
-  const Shared shared{options, *store, gauge, board};
+  const Shared shared{options, *store, gauge, board, files};
   const std::unique_ptr<Intake> intake;
   std::optional<Rewriter> rewriter;  // Set by Start. It calls on the intake, and so ends first.
   std::atomic<bool> started = false;
@@ -49,10 +65,14 @@ Feed::Feed(std::unique_ptr<Parts> parts) : parts_(std::move(parts)) {}
 Feed::~Feed() = default;
 
 Result<std::unique_ptr<Feed>> Feed::Open(io::FileSystem& files, FeedOptions options) {
-  KF_ASSIGN(auto store, aof::Store::Open(files, {options.dir, options.aof, options.has_target}));
+  KF_ASSIGN(auto store, aof::Store::Open(files, {options.dir, options.aof, options.has_target,
+                                                 options.on_loss}));
+  if (options.link.on_source_reset == config::OnSourceReset::kFollow) SetAccepted(*store, true);
+  if (const Status hold = CheckNoHold(*store); !hold.ok())
+    log::Warn("{}: {}", options.dir, hold.message());
   store->keeper().Start();
   return std::unique_ptr<Feed>(
-      new Feed(std::make_unique<Parts>(std::move(options), std::move(store))));
+      new Feed(std::make_unique<Parts>(files, std::move(options), std::move(store))));
 }
 
 void Feed::Start() {
@@ -88,6 +108,12 @@ FeedStatus Feed::status() const {
   if (const auto offset = parts.intake->SourceOffset(view)) {
     status.source_offset = std::max(*offset, view.received);
   }
+  status.reset = HeldReset(*parts.store);
+  if (status.reset && facts.phase != Phase::kFailed) {
+    status.phase = Phase::kConnecting;
+    status.obstacle = HoldObstacle(*status.reset);
+    status.source_offset.reset();
+  }
   const Status stored = parts.store->obstacle();
   if (stored.Is(Code::kFailed)) status.phase = Phase::kFailed;
   if (stored.Is(Code::kFailed) || status.obstacle.ok()) status.obstacle = stored;
@@ -103,6 +129,7 @@ std::optional<config::Address> Feed::address() const { return parts_->board.Read
 std::optional<Millis> Feed::AgeOf(Offset offset) const { return parts_->intake->AgeOf(offset); }
 
 Result<StreamPoint> Feed::ReadSourceOffset(net::Loop& loop, Millis timeout) {
+  KF_TRY(CheckNoHold(*parts_->store));
   return parts_->intake->ReadSourceOffset(loop, timeout);
 }
 
@@ -110,7 +137,10 @@ OffsetProbe Feed::NewProbe() { return parts_->intake->NewProbe(); }
 
 Result<StreamPoint> Feed::Resolve(net::Loop& loop, const OffsetProbe& probe,
                                   std::string_view reply) {
-  return parts_->intake->Resolve(loop, probe, reply);
+  // Afterwards, so that the intake has let go of the probe.
+  Result<StreamPoint> point = parts_->intake->Resolve(loop, probe, reply);
+  KF_TRY(CheckNoHold(*parts_->store));
+  return point;
 }
 
 void Feed::Relocate() {
@@ -119,6 +149,22 @@ void Feed::Relocate() {
 
 void Feed::Resync(Epoch epoch) {
   if (parts_->store->writer().End(epoch)) Relocate();
+}
+
+Status Feed::AcceptReset() {
+  aof::Store& store = *parts_->store;
+  if (!SetAccepted(store, true)) {
+    return Error(Code::kFailed,
+                 "the source is not held after a reset, so there is nothing to accept");
+  }
+  net::Loop loop;
+  if (const Status saved = store.keeper().AwaitSaved(loop); !saved.ok()) {
+    SetAccepted(store, false);
+    return saved.In("cannot record that the reset is accepted");
+  }
+  // The link finds this at its next attempt. A restart could cut a snapshot that it has just begun.
+  log::Info("{}: the reset of the source is accepted", parts_->options.dir);
+  return {};
 }
 
 Status Feed::Rewrite(net::Loop& loop) {

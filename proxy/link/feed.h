@@ -27,7 +27,8 @@ class Feed {
   // How long ago the source first went past `offset`: zero if it has not, nothing if unknown.
   [[nodiscard]] std::optional<Millis> AgeOf(Offset offset) const;
 
-  // Asks the source now. kRetry while it is out of reach, or on another history than the AOF.
+  // Asks the source now. kRetry while it is out of reach, or on another history than the AOF,
+  // or held off after a reset.
   Result<StreamPoint> ReadSourceOffset(net::Loop& loop, Millis timeout);
   // For a connection of the caller's own. `reply` is the text of the probe's reply; errors are as
   // for ReadSourceOffset.
@@ -38,6 +39,9 @@ class Feed {
   void Relocate();
   // Abandons `epoch`, if it is still the current one, and takes a full sync.
   void Resync(Epoch epoch);
+  // Lifts the hold on a source that was reset, durably, and takes its snapshot. kFailed if there is
+  // no hold. It waits for the disk.
+  Status AcceptReset();
   // Takes a fresh base over a second link, and waits until it has replaced the old one.
   // kRetry while the snapshot is still being received or loaded.
   Status Rewrite(net::Loop& loop);

@@ -73,7 +73,7 @@ void Handshake::Enter(Step step) {
     case Step::kPort:
       return send({"REPLCONF", "listening-port", resp::Decimal(request_.listening_port)});
     case Step::kSurvey:
-      return request_.choose_format ? send({"INFO"}) : Advance();
+      return request_.choose_format || request_.read_info ? send({"INFO"}) : Advance();
     case Step::kVersion:
       if (format_ != Format::kByVersion) return Advance();
       return send({"REPLCONF", "version", kAnnouncedVersion});
@@ -138,7 +138,8 @@ Result<size_t> Handshake::TakeInfo(std::string_view input, std::string_view head
   if (input.size() < start + *length + 2) return 0;
   const resp::Info info(input.substr(start, *length));
   if (step_ == Step::kSurvey) {
-    format_ = FormatFor(info);
+    if (request_.choose_format) format_ = FormatFor(info);
+    source_info_ = input.substr(start, *length);
   } else {
     const Position position = PositionOf(info);
     answer_.id = position.history.id;
@@ -168,6 +169,7 @@ Status Handshake::OnError(std::string_view error) {
                  "that PSYNC has there with --psync-command, or use --mode scan",
                  Printable(request_.psync_command), answer_.psync_refusal, Quote(error));
   }
+  if (step_ == Step::kSurvey) source_info_.emplace();
   if (step_ == Step::kPsync) answer_.psync_refusal = Quote(error);
   Advance();
   return {};
@@ -176,6 +178,7 @@ Status Handshake::OnError(std::string_view error) {
 Status Handshake::OnStatus(std::string_view text) {
   if (step_ == Step::kPsync) return OnPsyncAccepted(text);
   if (step_ == Step::kSync) return Unexpected(text);
+  if (step_ == Step::kSurvey) source_info_.emplace();
   if (step_ == Step::kCapaEof) answer_.takes_acks = true;  // Redis 2.6 does not know it.
   Advance();
   return {};

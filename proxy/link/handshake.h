@@ -20,6 +20,8 @@ struct SyncRequest {
   bool snapshot_only = false;  // The source need not buffer the stream.
   // Looks at the source's data first, and asks for a format that can hold it.
   bool choose_format = false;
+  // Reads INFO before it asks for a sync; see Handshake::TakeSourceInfo.
+  bool read_info = false;
 };
 
 struct SyncAnswer {
@@ -39,6 +41,8 @@ class Handshake {
 
   // What to send now.
   std::string TakeOutput() { return std::exchange(output_, {}); }
+  // Once: the text of INFO, empty if it was refused. No sync is asked for in the output before it.
+  std::optional<std::string> TakeSourceInfo() { return std::exchange(source_info_, std::nullopt); }
   // Returns how much of `input` it has used; the rest must be given again. It takes nothing of the
   // snapshot or the stream. kRetry for an answer that will pass, kFailed for one that will not,
   // and kDamaged for bytes that no Redis sends.
@@ -89,6 +93,7 @@ class Handshake {
   Step step_ = Step::kPing;
   Format format_ = Format::kAny;
   std::string output_;
+  std::optional<std::string> source_info_;
   bool answered_ = false;
   bool queued_ = false;
 };

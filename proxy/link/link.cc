@@ -5,6 +5,7 @@
 #include "proxy/base/text.h"
 #include "proxy/link/follower.h"
 #include "proxy/link/shared/space.h"
+#include "proxy/link/staged_snapshot.h"
 #include "proxy/net/client.h"
 
 namespace keyferry::link {
@@ -31,6 +32,7 @@ Link::Link(const Shared& shared, Watch& watch)
     : shared_(shared),
       watch_(watch),
       attempts_(shared),
+      guard_(shared),
       backoff_(kFirstPause, kLongestPause),
       full_sync_backoff_(kFirstFullSyncPause, kLongestFullSyncPause),
       routine_("link", [this](net::Loop& loop) { Run(loop); }) {}
@@ -53,6 +55,8 @@ void Link::Run(net::Loop& loop) {
 std::optional<Millis> Link::Conclude(Status why, SteadyTime started) {
   const bool settled = synced_at_ && Since(*synced_at_) > kFullSyncSettlesAfter;
   if (settled) ForgetCutFullSyncs();
+  // Waiting costs the source no fork, and the operator's word should take effect soon.
+  if (HeldReset(shared_.store)) full_sync_ = false;
   const bool cut_again = full_sync_ && !settled && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1;
   if (cut_again) {
     why = Error(Code::kRetry,
@@ -117,12 +121,19 @@ Result<SyncAnswer> Link::Ask(Connection& connection, const std::optional<aof::Ti
   const Facts facts = shared_.board.Read();
   const std::string& psync_command =
       shared_.options.link.PsyncCommandOf(facts.address.value_or(config::Address()));
+  judged_ = !guard_.armed();
+  const auto vet = [&](std::string_view info) -> Status {
+    KF_ASSIGN(judged_, guard_.Check(connection.stream().loop(), ParseSourceInfo(info)));
+    return {};
+  };
   Handshake handshake({.psync_command = psync_command,
                        .listening_port = shared_.options.listening_port,
                        .id = tip ? tip->source.id : "",
                        .offset = tip ? tip->offset : Offset(),
-                       .choose_format = facts.has_two_formats});
-  const Status shaken = connection.Shake(handshake, [this] { ShowSnapshot(); });
+                       .choose_format = facts.has_two_formats,
+                       .read_info = !judged_});
+  const Status shaken = connection.Shake(
+      handshake, [this] { ShowSnapshot(); }, vet);
   if (handshake.answered()) attempts_.NoteAnswer();
   KF_TRY(shaken);
   const SyncAnswer& answer = handshake.answer();
@@ -146,6 +157,7 @@ Status Link::Continue(Connection& connection, const aof::Tip& tip, const SyncAns
     KF_TRY(Persist(connection, [&] { return writer.ChangeId(answer.id); }));
   }
   ForgetCutFullSyncs();
+  guard_.Lift();
   if (const auto now = writer.tip()) shared_.gauge.SetLineage({now->epoch, now->source});
   log::Info("source {}: continuing from offset {}", shared_.board.Read().source,
             tip.offset.value());
@@ -169,10 +181,12 @@ Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
     }
     return writer.AppendBase(bytes);
   };
-  Status status = connection.Receive(decoder, [&](std::string_view bytes) {
+  const auto sink = [&](std::string_view bytes) {
     if (Status first = append(bytes); !first.Is(Code::kNoSpace)) return first;
     return Persist(connection, [&, copy = std::string(bytes)] { return append(copy); });
-  });
+  };
+  Status status = judged_ ? connection.Receive(decoder, sink)
+                          : ReceiveStaged(connection, answer, decoder, sink);
   if (status.ok()) status = Persist(connection, [&] { return writer.FinishBase(decoder.crc()); });
   if (!status.ok()) {
     writer.End(epoch);
@@ -182,6 +196,28 @@ Status Link::TakeSnapshot(Connection& connection, const SyncAnswer& answer,
             FormatBytes(decoder.bytes()));
   synced_at_ = SteadyNow();
   return {};
+}
+
+Status Link::ReceiveStaged(Connection& connection, const SyncAnswer& answer,
+                           SnapshotDecoder& decoder,
+                           const std::function<Status(std::string_view)>& sink) {
+  StagedSnapshot staged(shared_.files, shared_.options.dir, connection);
+  const auto history = shared_.store.LastHistory();
+  std::optional<bool> ours;
+  KF_TRY(connection.Receive(decoder, [&](std::string_view bytes) {
+    if (!ours) {
+      const aof::RdbHead& head = decoder.head();
+      const Position position = answer.kind == Kind::kFullResync
+                                    ? Position{{answer.id}, answer.offset}
+                                    : Position{{head.id}, head.offset};
+      ours = !history || Descends({position}, *history);
+    }
+    return *ours ? sink(bytes) : staged.Append(bytes);
+  }));
+  if (ours.value_or(true)) return {};
+  KF_ASSIGN(const uint64_t keys, staged.CountKeys());
+  KF_TRY(guard_.CheckCount(connection.stream().loop(), keys));
+  return staged.Replay(sink);
 }
 
 Result<Epoch> Link::BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder) {

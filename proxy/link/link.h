@@ -8,6 +8,7 @@
 #include "proxy/link/shared/attempts.h"
 #include "proxy/link/shared/board.h"
 #include "proxy/link/shared/routine.h"
+#include "proxy/link/shared/source_reset.h"
 #include "proxy/link/watch.h"
 
 namespace keyferry::link {
@@ -28,6 +29,9 @@ class Link {
   Status Continue(Connection& connection, const aof::Tip& tip, const SyncAnswer& answer);
   void ShowSnapshot();
   Status TakeSnapshot(Connection& connection, const SyncAnswer& answer, SnapshotDecoder& decoder);
+  // As Connection::Receive, but `sink` gets nothing of a snapshot that shows a reset.
+  Status ReceiveStaged(Connection& connection, const SyncAnswer& answer, SnapshotDecoder& decoder,
+                       const std::function<Status(std::string_view)>& sink);
   Result<Epoch> BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder);
   // Repeats `write` for as long as it finds no space.
   Status Persist(Connection& connection, const std::function<Status()>& write);
@@ -38,6 +42,8 @@ class Link {
   const Shared& shared_;
   Watch& watch_;
   Attempts attempts_;
+  ResetGuard guard_;
+  bool judged_ = false;  // Whether this attempt has ruled out a reset.
   // Of this attempt: whether it took a full sync, and when the snapshot was whole.
   bool full_sync_ = false;
   std::optional<SteadyTime> synced_at_;

@@ -3,6 +3,7 @@
 #include "proxy/aof/writer.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
+#include "proxy/link/shared/source_reset.h"
 #include "proxy/resp/time.h"
 
 namespace keyferry::link {
@@ -16,6 +17,7 @@ constexpr Millis kConversionInterval{10};
 constexpr Millis kIdleConversionInterval = 2 * Gauge::kMostBackdating;
 constexpr Millis kIdleAfter{200};
 constexpr Millis kLagInterval{100};
+constexpr Millis kCountInterval{500};
 constexpr resp::Version kFirstWithOffsets{2, 8};
 constexpr resp::Version kFirstWithAbsoluteExpiries{7, 0};
 constexpr resp::Version kFirstValkeyWithTwoFormats{9, 0};
@@ -62,6 +64,7 @@ Status Watch::Attend(net::Loop& loop, const config::Address& address) {
     KF_TRY(Sample(session));
     shared_.board.watch_heard = SteadyNow();
     if (first) Report({});
+    KF_TRY(CountKeys(session));
     Millis interval = kLagInterval;
     if (session.converts) {
       interval = Since(session.moved) < kIdleAfter ? kConversionInterval : kIdleConversionInterval;
@@ -104,6 +107,36 @@ Status Watch::Sample(Session& session) {
     TakeTime(session, time, asked);
   }
   return session.has_info ? TakePosition(session, info) : Status();
+}
+
+// Only when the stream has moved, so that an idle source is asked nothing more.
+Status Watch::CountKeys(Session& session) {
+  if (!session.has_info || Since(session.counted_at) < kCountInterval) return {};
+  const auto streaming = [&] {
+    return shared_.board.Read().phase == FeedStatus::Phase::kStreaming;
+  };
+  const auto tip = shared_.store.writer().tip();
+  if (!tip || !streaming()) return {};
+  if (session.counted.epoch == tip->epoch && session.counted.offset == tip->offset) return {};
+  session.counted = {tip->epoch, tip->offset};
+  session.counted_at = SteadyNow();
+  // One reply, so that the count and the history are of the same instant.
+  session.client.Queue({"INFO"});
+  KF_ASSIGN(const net::Reply reply, session.client.Read());
+  const SourceInfo source_info =
+      ParseSourceInfo(reply.is_error() ? std::string_view() : reply.text);
+  const std::string& id = source_info.position.history.id;
+  const Lineage lineage = shared_.gauge.lineage();
+  if (!source_info.keys || source_info.loading || id.empty() || id != lineage.history.id ||
+      !streaming()) {
+    return {};
+  }
+  const auto point = shared_.gauge.Translate(source_info.position);
+  // A server that has come back with our id and less of its stream is not yet judged.
+  if (point.ok() && point->offset < tip->offset) return {};
+  shared_.store.NoteKeyCount(lineage.epoch,
+                             {*source_info.keys, point.ok() ? point->offset : tip->offset, id});
+  return {};
 }
 
 void Watch::TakeTime(Session& session, const net::Reply& reply, SteadyTime asked) {

@@ -30,6 +30,8 @@ class Watch {
     std::optional<Offset> offset;
     SteadyTime moved;  // When `offset` last changed.
     bool stuck_in_failover = false;
+    StreamPoint counted;  // The AOF's end when the keys were last counted.
+    SteadyTime counted_at;
   };
 
   void Run(net::Loop& loop);
@@ -37,6 +39,7 @@ class Watch {
   Status Introduce(Session& session);
   Status Sample(Session& session);
   Status TakePosition(Session& session, const net::Reply& reply);
+  Status CountKeys(Session& session);
   void TakeTime(Session& session, const net::Reply& reply, SteadyTime asked);
   void WarnOfFailoverToUs(Session& session, const resp::Info& info) const;
   void Report(const Status& outcome);

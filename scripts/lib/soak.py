@@ -103,6 +103,7 @@ class Soak:
         disk = None if arguments.no_tmpfs else small_disk(lab)
         limited = arguments.seed % 2 or not disk
         flags += SMALL_DISK if limited else []
+        flags += ["--on-source-reset", "follow"]  # A rolled-back source may have few keys.
         self._selection: dict[str, Any] = {}
         if arguments.select:
             flags += ["--exclude-key", "*7", "--db-map", "5:7"]

@@ -180,7 +180,7 @@ def test_without_a_source_a_replica_is_told_to_ask_again(lab):
 
 def test_a_new_snapshot_of_the_source_reaches_the_replicas(lab, source):
     source.call("SET", "old", 1)
-    proxy = serve(lab, source)
+    proxy = serve(lab, source, "--on-source-reset", "follow")
     replica = follower(lab, proxy.port)
     (source.dir / "dump.rdb").unlink(missing_ok=True)
     source.restart()

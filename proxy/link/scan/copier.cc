@@ -22,6 +22,7 @@ constexpr size_t kWriteBytes = 256 << 10;
 constexpr Millis kShortestRest{10};
 constexpr Millis kLongestRest{100};
 constexpr Millis kBetweenLooks{100};
+constexpr Millis kBetweenCounts{500};
 constexpr Millis kBetweenStreamReads = std::chrono::seconds(3);
 constexpr size_t kMaxStreamNameBytes = 64 << 20;
 
@@ -148,6 +149,9 @@ Status Copier::Look(bool thorough) {
   Source& source = parts_.source;
   looked_ = SteadyNow();
   if (Status stored = parts_.shared.store.obstacle(); stored.Is(Code::kFailed)) return stored;
+  if (parts_.shared.store.view().epoch != end_.epoch)
+    return Error(Code::kGone, "the AOF was given up");
+  KF_TRY(CountKeys());
   KF_ASSIGN(const auto time, source.ReadTime());
   parts_.shared.gauge.ObserveTime(time, looked_, SteadyNow());
   if (known_.event_setting) {
@@ -167,6 +171,18 @@ Status Copier::Look(bool thorough) {
   if (!thorough && Since(streams_read_) < kBetweenStreamReads) return {};
   known.stream_groups = now.stream_groups;
   return RereadStreams();
+}
+
+Status Copier::CountKeys() {
+  if (counted_ == end_.offset || Since(counted_at_) < kBetweenCounts) return {};
+  KF_ASSIGN(const link::SourceInfo source_info, parts_.source.ReadSourceInfo());
+  // A server that has become a replica may already have lost its keys to its master's.
+  if (source_info.loading || source_info.replica) return {};
+  counted_ = end_.offset;
+  counted_at_ = SteadyNow();
+  parts_.shared.store.NoteKeyCount(
+      end_.epoch, {source_info.keys.value_or(0), end_.offset, source_info.position.history.id});
+  return {};
 }
 
 // Nothing tells which stream a consumer has read from, claimed in or acknowledged.

@@ -40,6 +40,7 @@ class Copier {
   Status Round();
   // Looks for what sends no notification.
   Status Look(bool thorough);
+  Status CountKeys();
   Status RereadStreams();
   Status CopyLibraries();
   Status Copy(const KeySet& keys);
@@ -55,6 +56,8 @@ class Copier {
   std::string pending_;  // Commands that follow `end_`.
   Db db_ = 0;            // Selected after them.
   SteadyTime looked_;
+  std::optional<Offset> counted_;  // The AOF's end when the keys were last counted.
+  SteadyTime counted_at_;
   Libraries libraries_;
   // The checksum of each stream's last payload.
   std::map<std::pair<Db, std::string>, uint64_t> streams_;

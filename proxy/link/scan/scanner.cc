@@ -15,6 +15,7 @@ using Facts = link::Board::Facts;
 using Phase = link::FeedStatus::Phase;
 
 constexpr Millis kReconnectPause{250};
+constexpr Millis kHeldPause = std::chrono::seconds(1);
 // Each attempt that gets as far as the scan reads every key.
 constexpr Millis kFirstScanPause{100};
 constexpr Millis kLongestScanPause = std::chrono::seconds(30);
@@ -78,7 +79,8 @@ void Scanner::Run(net::Loop& loop) {
     if (!attempts_.Conclude(ended, scanned_ ? "all keys will be copied again" : "trying again"))
       return;
     if (Since(began) > kSteadyAfter) backoff.Reset();
-    if (!loop.Sleep(scanned_ ? backoff.Next() : kReconnectPause).ok()) return;
+    const Millis pause = link::HeldReset(shared_.store) ? kHeldPause : kReconnectPause;
+    if (!loop.Sleep(scanned_ ? backoff.Next() : pause).ok()) return;
   }
 }
 
@@ -101,6 +103,9 @@ Status Scanner::Attempt(net::Loop& loop) {
                         board.link_heard);
   KF_TRY(subscriber.CatchUp(loop));
   KF_ASSIGN(baseline.calls, source.ReadSilentCalls());
+  KF_ASSIGN(const link::SourceInfo source_info, source.ReadSourceInfo());
+  KF_ASSIGN(const bool judged, link::ResetGuard(shared_).Check(loop, source_info));
+  if (!judged) return Error(Code::kRetry, "it is still loading its data");
   if (!baseline.event_setting) {
     WarnOnce(warned_of_config_,
              "forbids CONFIG, so keyferry cannot check notify-keyspace-events: unless it includes "

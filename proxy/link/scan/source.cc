@@ -113,6 +113,18 @@ Result<std::optional<SilentCalls>> Source::ReadSilentCalls() {
   return std::optional(std::move(calls));
 }
 
+Result<link::SourceInfo> Source::ReadSourceInfo() {
+  KF_ASSIGN(const net::Reply reply, client_->Call({"INFO", "default"}).In("INFO"));
+  link::SourceInfo source_info = link::ParseSourceInfo(reply.text);
+  if (source_info.keys) return source_info;
+  // A scan reads the databases that this lists, so it finds no more keys than are counted here.
+  KF_ASSIGN(const resp::Info keyspace, Info("keyspace"));
+  uint64_t keys = 0;
+  for (const auto& [db, count] : keyspace.key_counts()) keys += count;
+  source_info.keys = keys;
+  return source_info;
+}
+
 Result<Libraries> Source::ReadLibraries() {
   Libraries libraries;
   if (version_ < kFirstWithFunctions) return libraries;

@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "proxy/link/shared/source_reset.h"
 #include "proxy/net/client.h"
 #include "proxy/resp/info.h"
 
@@ -44,6 +45,7 @@ class Source {
   Result<std::optional<std::string>> ReadEventSetting();
   // Nothing where the source does not count them. kRetry on a replica.
   Result<std::optional<SilentCalls>> ReadSilentCalls();
+  Result<link::SourceInfo> ReadSourceInfo();
   Result<Libraries> ReadLibraries();
   Result<std::chrono::microseconds> ReadTime();
 

@@ -1,6 +1,7 @@
 #include "proxy/link/shared/attempts.h"
 
 #include "proxy/base/log.h"
+#include "proxy/link/shared/source_reset.h"
 
 namespace keyferry::link {
 namespace {
@@ -30,6 +31,11 @@ bool Attempts::Conclude(Status why, std::string_view next) {
     board.Set(&Board::Facts::obstacle, why.As(Code::kFailed));
     board.Set(&Board::Facts::phase, FeedStatus::Phase::kFailed);
     return false;
+  }
+  // The feed shows a hold for as long as it lasts, and it has been logged.
+  if (HeldReset(shared_.store)) {
+    board.Set(&Board::Facts::obstacle, {});
+    return true;
   }
   board.Set(&Board::Facts::obstacle, why.As(Code::kRetry));
   if (source_exists_ && std::exchange(last_logged_, why.message()) != why.message()) {

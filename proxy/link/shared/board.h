@@ -55,6 +55,7 @@ struct Shared {
   aof::Store& store;
   Gauge& gauge;
   Board& board;
+  io::FileSystem& files;
 };
 
 }  // namespace keyferry::link

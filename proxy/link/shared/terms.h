@@ -24,6 +24,14 @@ struct FeedOptions {
   uint16_t listening_port = 0;
   // Waits for a turn to take a snapshot; the turn lasts while the result lives. May be empty.
   std::function<Result<std::shared_ptr<void>>(net::Loop&)> snapshot_turn;
+  // As aof::StoreOptions::on_loss. May be empty.
+  std::function<Status(const std::string& path)> on_loss;
+};
+
+// The source came back with a new history and under half of the keys that we hold.
+struct SourceReset {
+  uint64_t held_keys = 0;
+  uint64_t source_keys = 0;  // When it was found so.
 };
 
 struct FeedStatus {
@@ -40,6 +48,8 @@ struct FeedStatus {
   std::optional<Millis> clock_skew;  // The source's clock less ours.
   uint64_t full_syncs = 0;           // Over the life of the folder.
   bool rewriting = false;
+  // While it is held off, the phase is kConnecting and the obstacle says what to do.
+  std::optional<SourceReset> reset;
 };
 
 // What is published here is a marker of ours, and none of the application's.
