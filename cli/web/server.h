@@ -1,38 +1,31 @@
-// The read-only HTTP port. It answers one request on each connection, on threads of its own.
+// The read-only HTTP port, on Boost.Beast. One thread serves all the connections, and answers one
+// request on each.
 #pragma once
 
 #include <memory>
-#include <string>
 
+#include "cli/web/site.h"
 #include "proxy/net/listener.h"
 
 namespace keyferry::web {
-
-// What is shown. Called from any thread.
-class Site {
- public:
-  virtual ~Site() = default;
-  virtual Result<std::string> StatusJson() = 0;
-  virtual std::string Metrics() = 0;
-  virtual Status Health() = 0;
-  virtual Status Readiness() = 0;
-  // All that the page draws, as JSON.
-  virtual std::string PageJson() = 0;
-};
 
 class Server {
  public:
   static constexpr size_t kMaxRequestBytes = 16 << 10;
   static constexpr Millis kRequestTimeout = std::chrono::seconds(5);
   static constexpr Millis kResponseTimeout = std::chrono::seconds(10);
-  // One more closes the oldest, so idle connections cannot lock a scraper out.
+  // One more closes the oldest, so idle connections cannot lock a scraper out, nor take the file
+  // descriptors that the migration needs.
   static constexpr size_t kMaxConnections = 64;
 
-  // `site` outlives the server.
+  // `listener` is on TCP, and `site` outlives the server.
   Server(std::unique_ptr<net::Listener> listener, Site& site);
+  // Closes the port and every connection.
+  ~Server();
 
  private:
-  net::Acceptor acceptor_;
+  class Service;
+  std::unique_ptr<Service> service_;
 };
 
 }  // namespace keyferry::web

@@ -1,7 +1,11 @@
 # The HTTP server's libraries, and the page's files as string constants.
-find_library(HTTP_PARSER_LIBRARY http_parser REQUIRED)
+find_package(Boost 1.74 CONFIG REQUIRED)
 find_library(PROMETHEUS_CORE_LIBRARY prometheus-cpp-core REQUIRED)
-target_link_libraries(keyferry_cli PRIVATE ${HTTP_PARSER_LIBRARY} ${PROMETHEUS_CORE_LIBRARY})
+target_link_libraries(keyferry_cli PRIVATE Boost::headers ${PROMETHEUS_CORE_LIBRARY})
+# Beast is slow to compile, so its one user stays out of the unit that the sites are in.
+set_source_files_properties(${CMAKE_CURRENT_LIST_DIR}/server.cc PROPERTIES
+  SKIP_UNITY_BUILD_INCLUSION ON
+  COMPILE_DEFINITIONS BOOST_BEAST_USE_STD_STRING_VIEW)
 
 foreach(kind html css js)
   set(asset ${CMAKE_CURRENT_LIST_DIR}/page/page.${kind})

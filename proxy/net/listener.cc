@@ -92,9 +92,7 @@ void Acceptor::Run(Loop& loop) {
       if (accepted.status().Is(Code::kRetry)) loop.Sleep(kPauseAfterError).Ignore();
       continue;
     }
-    if (connections.size() >= options_.max_connections && options_.evict_oldest) {
-      connections.pop_front();
-    } else if (connections.size() >= options_.max_connections) {
+    if (connections.size() >= options_.max_connections) {
       send(accepted->fd(), options_.refusal.data(), options_.refusal.size(), MSG_NOSIGNAL);
       continue;
     }

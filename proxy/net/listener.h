@@ -22,6 +22,8 @@ class Listener {
 
   // The next connection, for Stream::Adopt on any thread's loop.
   Result<Socket> Accept(Loop& loop, Millis timeout);
+  // For a library that accepts by itself. The listener is of no use afterwards.
+  Socket TakeSocket() { return std::move(socket_); }
 
   // The IP address and port that were bound; empty for a Unix socket.
   [[nodiscard]] config::HostPort address() const { return socket_.local(); }
@@ -40,8 +42,7 @@ class Acceptor {
   struct Options {
     std::string name;  // Of the threads.
     size_t max_connections = 64;
-    std::string refusal;        // Sent to a connection beyond that, which is then closed.
-    bool evict_oldest = false;  // Makes room for it instead.
+    std::string refusal;  // Sent to a connection beyond that, which is then closed.
   };
   // The connection is closed when this returns, so it should end with Drain.
   using Handler = std::function<void(Stream&)>;

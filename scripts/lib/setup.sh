@@ -14,7 +14,7 @@ packages() {
       build)
         echo g++ cmake ninja-build pkg-config libuv1-dev libhiredis-dev libyaml-cpp-dev \
           libspdlog-dev libfmt-dev libcli11-dev liblzf-dev nlohmann-json3-dev libisal-dev \
-          libssl-dev libxxhash-dev prometheus-cpp-dev libhttp-parser-dev zlib1g-dev
+          libssl-dev libxxhash-dev prometheus-cpp-dev libboost-dev zlib1g-dev
         ;;
       package) echo dpkg-dev file git ;;
       servers) echo redis-server python3 python3-redis python3-hiredis ;;
