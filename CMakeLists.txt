@@ -20,6 +20,20 @@ add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${KEYFERRY_WERROR}>:-Werror>
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 
+# Includes are written from the root. Every target has it, because clangd gives a header the flags
+# of whichever source is nearest.
+include_directories(${PROJECT_SOURCE_DIR})
+
+# Gives each source an entry of its own in compile_commands.json, with the flags of the target
+# `like`, for clangd and the syntax check. The entries belong to a target that is never built.
+function(keyferry_index name like)
+  add_library(${name}_index OBJECT EXCLUDE_FROM_ALL ${ARGN})
+  set_target_properties(${name}_index PROPERTIES UNITY_BUILD OFF)
+  foreach(flags INCLUDE_DIRECTORIES COMPILE_DEFINITIONS COMPILE_OPTIONS)
+    set_property(TARGET ${name}_index PROPERTY ${flags} $<TARGET_PROPERTY:${like},${flags}>)
+  endforeach()
+endfunction()
+
 # Compiles each sub-folder of a target as one unit. Most of a small file's time, for the compiler
 # and for clang-tidy, goes on its headers. File-local names must therefore differ within a folder.
 option(KEYFERRY_UNITY "Compile each folder as one unit" ON)
@@ -31,6 +45,9 @@ function(keyferry_group_by_folder name)
     get_filename_component(group ${folder} NAME)
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
   endforeach()
+  if(KEYFERRY_UNITY)
+    keyferry_index(${name} ${name} ${sources})
+  endif()
 endfunction()
 
 # Makes the calling folder a library of every source in it. It sees only the
@@ -40,16 +57,18 @@ function(keyferry_library name)
   list(FILTER sources EXCLUDE REGEX "/main\\.cc$")
   add_library(${name} STATIC ${sources})
   keyferry_group_by_folder(${name})
-  target_include_directories(${name} PUBLIC ${PROJECT_SOURCE_DIR})
   target_link_libraries(${name} PUBLIC ${ARGN})
 endfunction()
 
-add_subdirectory(config)
-add_subdirectory(proxy)
-add_subdirectory(migrate)
-add_subdirectory(cli)
-add_subdirectory(packaging)
+foreach(folder core config proxy migrate cli packaging)
+  if(EXISTS ${PROJECT_SOURCE_DIR}/${folder}/CMakeLists.txt)
+    add_subdirectory(${folder})
+  endif()
+endforeach()
 if(KEYFERRY_TESTS)
   enable_testing()
   add_subdirectory(tests)
+  # The fuzz targets are built by a project of their own, which an editor does not find.
+  file(GLOB fuzz_sources CONFIGURE_DEPENDS tests/fuzz/*.cc)
+  keyferry_index(fuzz keyferry_proxy ${fuzz_sources})
 endif()

@@ -1,6 +1,7 @@
 """Fixtures for the end-to-end tests. docs/testing.md shows how to use them."""
 
 import functools
+import json
 import os
 import zlib
 
@@ -54,3 +55,12 @@ def pytest_runtest_makereport(item, call):
         for process in item.funcargs["lab"].worth_showing():
             lines = process.log().splitlines()[-LOG_LINES_SHOWN:]
             report.sections.append((f"log of {process.name}", "\n".join(lines)))
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Records the skipped tests with their reasons, so that CI can try them on other servers."""
+    if path := os.environ.get("KEYFERRY_SKIPPED"):
+        reports = terminalreporter.stats.get("skipped", [])
+        reasons = {each.nodeid: each.longrepr[2].removeprefix("Skipped: ") for each in reports}
+        with open(path, "w") as file:
+            json.dump(reasons, file, indent=2, sort_keys=True)
