@@ -1,4 +1,5 @@
-"""Migrates under random writes and faults, compares the sides after each round, and cuts over."""
+"""Migrates under random writes and faults. After each round of faults, it waits for in-sync while
+the writes go on, then stops them and compares the sides. It ends with a cutover."""
 
 import argparse
 import random
@@ -18,8 +19,11 @@ from harness.client import ReplyError, Unreachable
 from harness.disk import SmallDisk
 from harness.load import DATABASES
 from harness.server import Deployment
+from soak_convergence import Convergence
 from soak_events import DISK_BYTES, MAX_DISK_BYTES, Stage
+from soak_links import LinkedKeys
 from soak_load import SoakLoad, write_commands
+from soak_meter import Cost, SourceMeter, naming_own_connections
 from soak_sanitizers import Sanitizers
 from soak_sides import AsIfReleased, Side
 
@@ -42,13 +46,21 @@ def parse_arguments() -> argparse.Namespace:
     add("--expiry", choices=["auto", "hold"], help="default: hold if 3 divides the seed")
     add("--select", action="store_true", help="leave some keys out, and map a database")
     add("--events", metavar="NAME,...", help="only these")
-    add("--round", type=float, default=15, metavar="SECONDS", help="between comparisons (15)")
+    add("--round", type=float, default=15, metavar="SECONDS", help="of faults in a round (15)")
+    add(
+        "--converge-within",
+        type=int,
+        default=10,
+        metavar="SECONDS",
+        help="from the last fault to in-sync, under load (10)",
+    )
+    add("--must-converge", action="store_true", help="fail if a round misses that time")
     add("--rate", type=int, default=600, help="writes a second (600)")
     add("--no-tmpfs", action="store_true", help="keep the data folder on the usual disk")
     add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
     arguments = parser.parse_args()
-    if min(arguments.minutes, arguments.round, arguments.rate) <= 0:
-        parser.error("MINUTES, --round and --rate must be positive")
+    if min(arguments.minutes, arguments.round, arguments.converge_within, arguments.rate) <= 0:
+        parser.error("MINUTES, --round, --converge-within and --rate must be positive")
     arguments.expiry = arguments.expiry or ("auto" if arguments.seed % 3 else "hold")
     return arguments
 
@@ -76,6 +88,14 @@ def small_disk(lab: Lab) -> Optional[SmallDisk]:
         return None
 
 
+def follow_resets(lab: Lab, flags: list[str]) -> list[str]:
+    """A source that the soak rolls back may lose most keys, and nobody is there to lift a hold."""
+    flag = "--on-source-reset"
+    # Older builds, which the soak is also run on for comparison, always follow.
+    known = flag in lab.run("migrate", "--help").out
+    return [flag, "follow"] if known and not any(flag in each for each in flags) else []
+
+
 class Soak:
     def __init__(self, lab: Lab, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
@@ -99,7 +119,12 @@ class Soak:
             self._wanted -= {"ZRANGESTORE"}  # It can crash the server.
         self._load = SoakLoad(self._source, arguments.seed, dbs, version, spare)
         self._load.refill()
+        self._links = LinkedKeys(source, arguments.seed, dbs, version)
+        self._links.refill()
+        self._meter = SourceMeter(source)
+        self._cost_in_faults = self._cost_after_faults = Cost()
         flags = ["--expiry", arguments.expiry, *shlex.split(arguments.flags)]
+        flags += follow_resets(lab, flags)
         disk = None if arguments.no_tmpfs else small_disk(lab)
         limited = arguments.seed % 2 or not disk
         flags += SMALL_DISK if limited else []
@@ -110,6 +135,9 @@ class Soak:
             self._selection = {"keep": lambda _, key: not key.endswith(b"7"), "db_map": {5: 7}}
         self.folder = disk.path / "data" if disk else lab.path("data")
         self._sidecar = lab.migrate(self._source, self._target, *flags, dir=self.folder)
+        self._convergence = Convergence(
+            self._sidecar, arguments.converge_within, arguments.must_converge
+        )
         room = MAX_DISK_BYTES if limited else DISK_BYTES
         self._stage = Stage(
             source, target, self._sidecar, self._load, spare, dbs, self._random, disk, room
@@ -141,6 +169,9 @@ class Soak:
         tally = ", ".join(f"{name} {count}" for name, count in sorted(self._happened.items()))
         total = sum(self._happened.values())
         say(f"{self._rounds} rounds, {self._load.steps} writes, {total} events: {tally}")
+        say(self._convergence.summary())
+        say(f"the source during faults: {self._cost_in_faults}")
+        say(f"the source after faults: {self._cost_after_faults}")
 
     def _use_every_command(self) -> None:
         self._sidecar.wait_in_sync(CATCH_UP_SECONDS)
@@ -156,17 +187,36 @@ class Soak:
         names = self._random.sample(list(self._events), count)
         # The number of events that fit depends on timing, which must not change later rounds.
         next_seed = self._random.getrandbits(64)
-        with self._load.running(self._arguments.rate):
-            while time.monotonic() < end:
-                self._stage.pause(2)
-                self._stage.assert_running()
-                name = self._random.choice(names)
-                say(name)
-                self._events[name]()
-                self._happened[name] += 1
-            self._stage.pause(0.5)
+        self._meter.take()  # A cluster's counters include what the last comparison read.
+        with self._load.running(self._arguments.rate), self._links.running():
+            self._inject_faults(names, end)
+            self._converge()
         self._random.seed(next_seed)
         self._rounds += 1
+
+    def _inject_faults(self, names: list[str], end: float) -> None:
+        while time.monotonic() < end:
+            self._stage.pause(2)
+            self._stage.assert_running()
+            self._cost_in_faults += self._meter.take()  # Before a crash can lose the figures.
+            name = self._random.choice(names)
+            say(name)
+            self._events[name]()
+            self._happened[name] += 1
+            self._links.refill()
+        self._cost_in_faults += self._meter.take()
+
+    def _converge(self) -> None:
+        steps, jobs = self._load.steps, self._links.jobs_moved
+        try:
+            say(self._convergence.judge())
+        finally:
+            cost = self._meter.take()
+            self._cost_after_faults += cost
+            say(f"the source meanwhile: {cost}")
+        # In-sync proves nothing here if a writer has died or cannot reach the source.
+        wait_until(lambda: self._load.steps > steps, "the load to go on after the faults")
+        wait_until(lambda: self._links.jobs_moved > jobs, "jobs to move after the faults")
 
     def _compare(self) -> None:
         for master in self._source.masters():
@@ -232,7 +282,7 @@ def say(text: str) -> None:
 
 def main() -> int:
     arguments = parse_arguments()
-    with Lab() as lab:
+    with naming_own_connections(), Lab() as lab:
         soak: Optional[Soak] = None
         try:
             soak = Soak(lab, arguments)

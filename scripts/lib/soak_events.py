@@ -18,7 +18,7 @@ from soak_writes import ADD, LIBRARY
 # Beyond the load's short deadlines, and short of a cluster's node timeout.
 LONGEST_OUTAGE_SECONDS = 3.5
 DISK_BYTES = 32 << 20
-MAX_DISK_BYTES = 12 << 20  # A shard's share must hold the large list.
+MAX_DISK_BYTES = 16 << 20  # A shard's share must hold the large list and the linked keys.
 FLOOD_VALUE_BYTES = 100_000
 # The elements of a list that is too large to be written in one piece, or read without a spool.
 LARGE_LIST = (900, 5000)

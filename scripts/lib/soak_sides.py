@@ -26,6 +26,7 @@ class Pair:
     def __init__(self, lab: Lab, side: str) -> None:
         self.master = lab.server(side)
         self.replica = lab.replica(self.master)
+        self.nodes = [self.master, self.replica]
         self.relay = lab.relay(self.master)
         self.version = self.master.version
 
