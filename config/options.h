@@ -91,6 +91,7 @@ struct CutoverOptions {
   // How long the source stays paused after the cutover, for moving the clients.
   std::chrono::milliseconds pause = std::chrono::seconds(60);
   std::string hook;
+  bool force = false;
 };
 
 struct WaitOptions {

@@ -10,6 +10,7 @@
 #include "cli/sidecars/joint_cutover.h"
 #include "cli/sidecars/merge.h"
 #include "config/parse_address.h"
+#include "migrate/outcome/readiness.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
 
@@ -22,12 +23,22 @@ using migrate::Report;
 constexpr Millis kHookPoll{2};
 constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot find.
 
+std::string Notice(const Report& report) {
+  std::string notice =
+      "Whatever is written to the source after the cutover is lost: it never reaches the target.\n";
+  if (!report.slots_left_out.empty()) {
+    notice += fmt::format("The keys in slots {} stay behind on the source.\n",
+                          Printable(report.slots_left_out));
+  }
+  return notice;
+}
+
 std::string Question(const Report& report) {
   return fmt::format(
       "This pauses writes on {}, drains them to {}\nand ends the migration. "
-      "The state is {} and the lag {}.\nCut over?",
+      "The state is {} and the lag {}.\n{}Cut over?",
       Printable(report.source), Printable(report.target), StateName(report.state),
-      FormatLag(report.lag, report.lag_bytes));
+      FormatLag(report.lag, report.lag_bytes), Notice(report));
 }
 
 Result<std::vector<FolderReport>> AskForReports(const Invocation& invocation) {
@@ -92,8 +103,8 @@ std::string Advice(const Report& report, const CutoverOutcome& outcome, bool mov
   return fmt::format(
       "{} {}: the source stays paused for {}.\n"
       "Writes that wait there then run on the source, and never reach the target.\n"
-      "To have them refused instead, run CONFIG SET min-replicas-to-write 99 on each source "
-      "master.\n",
+      "To have them refused instead, take the right to write from the applications' users on each\n"
+      "source node: ACL SETUSER USER -@write\n",
       moved ? "Check that every client uses" : "Move the clients now to", target,
       FormatDuration(outcome.pause_left));
 }
@@ -116,10 +127,17 @@ Result<Exit> Cutover(const Invocation& invocation) {
   }
   KF_ASSIGN(const std::vector<FolderReport> sidecars, AskForReports(invocation));
   const Report report = MergeReports(sidecars);
+  // Each sidecar judges itself, but only here are they seen together.
+  if (report.merged)
+    KF_TRY(migrate::JudgeReadiness(report).Refusal(options.force).In("no cutover"));
   if (!options.yes && !Confirm(invocation.loop, Question(report))) {
     return Error(Code::kStopped, "no cutover: not confirmed, and the migration goes on");
   }
-  KF_ASSIGN(CutoverOutcome outcome, CutOverTogether(invocation.loop, sidecars, options.cutover));
+  config::CutoverOptions request = options.cutover;
+  request.force = options.force;
+  KF_ASSIGN(CutoverOutcome outcome, CutOverTogether(invocation.loop, sidecars, request));
+  if (!report.slots_left_out.empty())
+    outcome.warnings.push_back(migrate::DescribeSlotsLeftOut(report));
   std::optional<int> hook_status;
   if (!options.cutover.hook.empty()) hook_status = RunHook(options.cutover.hook, report, outcome);
   Print(options.json ? CutoverToJson(outcome, hook_status) + "\n"
@@ -142,10 +160,11 @@ Subcommand CutoverCommand() {
           R"(If it fails, the pause is lifted and the migration goes on. If it succeeds, move the clients
 before the pause ends. The hook finds the new address in KEYFERRY_TARGET, KEYFERRY_TARGET_HOST and
 KEYFERRY_TARGET_PORT, and the time that it has in KEYFERRY_PAUSE_LEFT_MS. With --dir repeated,
-no sidecar cuts over before all are paused and checked.)",
+no sidecar cuts over before all are paused and checked. It refuses while the target is known to
+differ, or while several sidecars leave slots out, unless --force is given.)",
       .examples = {"keyferry cutover", "keyferry cutover --dir shard-a --dir shard-b",
                    "keyferry cutover --yes --pause 2m --hook './repoint \"$KEYFERRY_TARGET\"'"},
-      .settings = {"dir", "yes", config::kCutoverGroup},
+      .settings = {"dir", "yes", "force", config::kCutoverGroup},
       .several_dirs = true,
       .stops_on_signal = true,
       .run = Cutover,

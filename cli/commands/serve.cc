@@ -71,6 +71,8 @@ Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
       return CutOver(sidecar, loop, request, client);
     case control::Command::kLimit:
       return ReplyWithReport(sidecar.Limit(request.rate), sidecar);
+    case control::Command::kResync:
+      return ReplyWithReport(sidecar.AcceptReset(), sidecar);
     case control::Command::kRewrite:
       break;
   }

@@ -11,6 +11,7 @@ Subcommand VerifyCommand();
 Subcommand CutoverCommand();
 Subcommand LimitCommand();
 Subcommand ReleaseCommand();
+Subcommand ResyncCommand();
 Subcommand LagCommand();
 Subcommand AofCheckCommand();
 Subcommand AofInfoCommand();
@@ -27,6 +28,7 @@ std::vector<Subcommand> Subcommands() {
   all.push_back(CutoverCommand());
   all.push_back(LimitCommand());
   all.push_back(ReleaseCommand());
+  all.push_back(ResyncCommand());
   all.push_back(LagCommand());
   all.push_back(AofCheckCommand());
   all.push_back(AofInfoCommand());

@@ -2,6 +2,7 @@
 #include "cli/control/client.h"
 #include "cli/output/verify_output.h"
 #include "cli/sidecars/merge.h"
+#include "migrate/outcome/readiness.h"
 #include "migrate/run/direct.h"
 
 namespace keyferry::cli {
@@ -30,10 +31,16 @@ Result<Findings> VerifyInFolder(const Invocation& invocation, const std::string&
 Result<Findings> VerifyInFolders(const Invocation& invocation,
                                  const migrate::VerifyObserver& observer) {
   Findings whole{.equal = true, .exact = true};
+  std::vector<FolderReport> sidecars;
   for (const std::string& dir : invocation.dirs()) {
+    KF_ASSIGN(migrate::Report report, control::AskForReport(invocation.loop, dir));
+    sidecars.push_back({dir, std::move(report)});
     KF_ASSIGN(const Findings part, VerifyInFolder(invocation, dir, observer));
     MergeFindings(whole, part);
   }
+  MergeFindings(whole, {.equal = true,
+                        .exact = true,
+                        .not_compared = migrate::DescribeSlotsLeftOut(MergeReports(sidecars))});
   return whole;
 }
 

@@ -21,6 +21,12 @@ Status NothingRunning(const std::string& dir) {
     return Error(Code::kFailed, "the data folder {} belongs to another user", dir);
   }
   const Result<migrate::Report> last = ReadLastReport(dir);
+  if (!last.ok() && FolderLock::IsHeld(dir)) {
+    return Error(Code::kGone,
+                 "a keyferry holds {}, but does not answer on {}; unless it is just starting, that "
+                 "socket has been removed, and a restart makes it again",
+                 dir, SocketPath(dir));
+  }
   if (!last.ok()) return Error(Code::kGone, "no keyferry is running in {}", dir);
   return Error(
       Code::kGone, "no keyferry is running in {}; the last one {}", dir,

@@ -29,6 +29,10 @@ constexpr Millis kLockPoll{20};
 
 std::string LastReportPath(const std::string& dir) { return dir + "/keyferry.last-report"; }
 
+int OpenFolder(const std::string& dir) {
+  return open(dir.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+}
+
 // A folder with other things in it, such as a home folder, is not ours to close.
 Status MakePrivate(const std::string& dir) {
   struct stat folder {};
@@ -67,9 +71,13 @@ Result<std::unique_ptr<FolderLock>> FolderLock::Take(net::Loop& loop, const std:
   };
   const int fd = open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, S_IRUSR | S_IWUSR);
   if (fd < 0) return failure();
-  std::unique_ptr<FolderLock> lock(new FolderLock(fd));
+  std::unique_ptr<FolderLock> lock(new FolderLock(fd, OpenFolder(dir)));
   const SteadyTime start = SteadyNow();
-  while (flock(fd, LOCK_EX | LOCK_NB) != 0) {
+  // Some file systems cannot lock a folder.
+  const auto folder_is_taken = [&] {
+    return flock(lock->dir_fd_, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+  };
+  while (folder_is_taken() || flock(fd, LOCK_EX | LOCK_NB) != 0) {
     if (errno != EWOULDBLOCK) return failure();
     if (Since(start) > kLockPatience) {
       return Error(Code::kFailed,
@@ -87,7 +95,17 @@ Result<std::unique_ptr<FolderLock>> FolderLock::Take(net::Loop& loop, const std:
   return lock;
 }
 
-FolderLock::~FolderLock() { close(fd_); }
+bool FolderLock::IsHeld(const std::string& dir) {
+  const int fd = OpenFolder(dir);
+  const bool held = flock(fd, LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK;
+  close(fd);
+  return held;
+}
+
+FolderLock::~FolderLock() {
+  close(fd_);
+  close(dir_fd_);
+}
 
 std::string SocketPath(const std::string& dir) { return dir + "/keyferry.sock"; }
 

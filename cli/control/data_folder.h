@@ -15,14 +15,16 @@ class FolderLock {
  public:
   // Makes the folder if need be, private to its owner. A refusal names the holder.
   static Result<std::unique_ptr<FolderLock>> Take(net::Loop& loop, const std::string& dir);
+  static bool IsHeld(const std::string& dir);
   ~FolderLock();
   FolderLock(const FolderLock&) = delete;
   FolderLock& operator=(const FolderLock&) = delete;
 
  private:
-  explicit FolderLock(int fd) : fd_(fd) {}
+  FolderLock(int fd, int dir_fd) : fd_(fd), dir_fd_(dir_fd) {}
 
   int fd_;
+  int dir_fd_;  // Locked too, since the lock file may be deleted.
 };
 
 std::string SocketPath(const std::string& dir);

@@ -5,6 +5,7 @@
 
 #include "cli/control/json_fields.h"
 #include "config/text_file.h"
+#include "migrate/outcome/readiness.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {
@@ -134,7 +135,14 @@ Result<T> ReadVersioned(std::string_view text, int version) {
 
 }  // namespace
 
-std::string ReportToJson(const migrate::Report& report) { return Dump(Encode(report)); }
+std::string TextToJson(const std::string& text) { return Dump(Encode(text)); }
+
+std::string ReportToJson(const migrate::Report& report) {
+  const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+  Json json = Encode(report);
+  json["cutover"] = {{"safe", readiness.safe()}, {"reason", Encode(readiness.reason)}};
+  return Dump(json);
+}
 
 std::string DifferenceToJson(const migrate::Difference& difference) {
   const std::string& key = difference.key;

@@ -10,6 +10,7 @@
 
 namespace keyferry::cli {
 
+std::string TextToJson(const std::string& text);
 std::string ReportToJson(const migrate::Report& report);
 std::string DifferenceToJson(const migrate::Difference& difference);
 // The members of verify's result other than "differences", without braces. With an error, the

@@ -15,11 +15,12 @@ struct HexOf {
 
 // An enum's names, in its order.
 constexpr auto Names(Code) {
-  return std::array{"ok",        "usage",   "retry",    "timeout", "stopped",
-                    "truncated", "damaged", "no-space", "gone",    "failed"};
+  return std::array{"ok",      "usage",    "retry", "timeout", "stopped",    "truncated",
+                    "damaged", "no-space", "gone",  "failed",  "unsupported"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status", "wait", "verify", "cutover", "joint-cutover", "rewrite", "limit"};
+  return std::array{"status",        "wait",    "verify", "cutover",
+                    "joint-cutover", "rewrite", "limit",  "resync"};
 }
 constexpr auto Names(config::VerifyMode) { return std::array{"full", "sample", "counts"}; }
 constexpr auto Names(migrate::Difference::Kind) {
@@ -31,11 +32,17 @@ inline auto Names(migrate::State) {
   return names;
 }
 
+void Fields(migrate::ResetReport& reset, auto&& field) {
+  field("held_keys", reset.held_keys);
+  field("source_keys", reset.source_keys);
+}
+
 void Fields(migrate::ShardReport& shard, auto&& field) {
   field("state", shard.state);
   field("error", shard.error);
   field("source", shard.source);
   field("protocol", shard.protocol);
+  field("source_reset", shard.source_reset);
   field("source_offset", shard.source_offset);
   field("received_offset", shard.received_offset);
   field("durable_offset", shard.durable_offset);
@@ -81,6 +88,10 @@ void Fields(migrate::Report& report, auto&& field) {
   field("max_bytes_per_second", report.max_bytes_per_second);
   field("max_commands_per_second", report.max_commands_per_second);
   field("last_verify", report.last_verify);
+  field("uncounted", report.uncounted);
+  field("known_difference", report.known_difference);
+  field("slots_left_out", report.slots_left_out);
+  field("source_ids", report.source_ids);
   field("shards", report.shards);
 }
 
@@ -107,8 +118,10 @@ void Fields(migrate::Findings& findings, auto&& field) {
   field("ttl", findings.ttl);
   field("unsettled", findings.unsettled);
   field("repaired", findings.repaired);
+  field("others", findings.others);
   field("worst_ttl_drift_ms", findings.worst_ttl_drift);
   field("not_compared", findings.not_compared);
+  field("remarks", findings.remarks);
   field("databases", findings.databases);
 }
 
@@ -139,6 +152,7 @@ void Fields(config::VerifyOptions& options, auto&& field) {
 void Fields(config::CutoverOptions& options, auto&& field) {
   field("timeout_ms", options.timeout);
   field("pause_ms", options.pause);
+  field("force", options.force);
 }
 
 void Fields(config::RateOptions& rate, auto&& field) {

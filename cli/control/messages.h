@@ -21,7 +21,7 @@ inline constexpr int kVersion = 1;
 inline constexpr std::string_view kGoLine = "go\n";
 
 // kJointCutover says when it is ready, and does nothing final before the client says go.
-enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite, kLimit };
+enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite, kLimit, kResync };
 
 struct Request {
   Command command = Command::kStatus;

@@ -4,6 +4,7 @@
 
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
+#include "migrate/outcome/readiness.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::cli {
@@ -59,6 +60,8 @@ Rows Overview(const Report& report, WallTime now) {
     rows.push_back(
         {"keys", fmt::format("{} on the source, {} on the target", OrUnknown(report.source_keys),
                              OrUnknown(report.target_keys))});
+    if (!report.uncounted.empty())
+      rows.push_back({"counts", "not compared, because " + report.uncounted});
   }
   if (const uint64_t doubts = Sum(report, &ShardReport::keys_in_doubt); doubts > 0) {
     rows.push_back({"in doubt", Counted(doubts, "key")});
@@ -71,6 +74,15 @@ Rows Overview(const Report& report, WallTime now) {
     rows.push_back({"evicted", OrUnknown(report.target_evictions) + " on the target"});
   }
   if (report.last_verify) rows.push_back({"verified", DescribeVerify(*report.last_verify, now)});
+  if (!report.slots_left_out.empty())
+    rows.push_back({"slots", migrate::DescribeSlotsLeftOut(report)});
+  if (running && !report.target.empty()) {
+    const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+    rows.push_back({"cutover", readiness.safe() ? "safe"
+                               : readiness.reason == report.error
+                                   ? "not safe, because of the error above"
+                                   : "not safe: " + readiness.reason});
+  }
   AddSkew(rows, report, "source", &ShardReport::source_clock_skew);
   AddSkew(rows, report, "target", &ShardReport::target_clock_skew);
   for (const std::string& warning : report.warnings) rows.push_back({"warning", warning});

@@ -97,6 +97,7 @@ std::string FindingsToText(const Findings& findings, config::VerifyMode mode,
   if (!findings.not_compared.empty()) {
     text += "Not compared: " + Printable(findings.not_compared) + "\n";
   }
+  for (const std::string& remark : findings.remarks) text += Printable(remark) + "\n";
   return text + Conclusion(findings, mode) + "\n";
 }
 

@@ -156,6 +156,8 @@ class JointCutover {
       if (member.cut_over()) done.push_back(member.dir);
       if (!member.cut_over()) rest += " --dir " + member.dir;
     }
+    // Several that are given without the others leave slots out.
+    if (members_.size() > done.size() + 1) rest += " --force";
     return Error(Code::kFailed,
                  "only a part was cut over ({}), and no hook was run. {}. Writes to that part no "
                  "longer reach the target, and its pause lasts {} at most. Stop the writers, run "

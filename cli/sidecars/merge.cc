@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <functional>
 
+#include "migrate/outcome/readiness.h"
+#include "migrate/routing/slot.h"
+
 namespace keyferry::cli {
 namespace {
 
@@ -24,6 +27,25 @@ bool AddDistinct(std::string& list, const std::string& item, const std::string& 
 migrate::LastVerify Both(const migrate::LastVerify& a, const migrate::LastVerify& b) {
   return {std::min(a.finished, b.finished), a.equal && b.equal, a.complete && b.complete,
           a.differences + b.differences};
+}
+
+bool HaveSameSource(const migrate::Report& a, const migrate::Report& b) {
+  return a.source == b.source ||
+         std::ranges::find_first_of(a.source_ids, b.source_ids) != a.source_ids.end();
+}
+
+// The slots of any one source that none of its sidecars carries.
+std::string SlotsLeftOutByAll(const std::vector<FolderReport>& parts) {
+  migrate::SlotSet left_out;
+  for (const FolderReport& part : parts) {
+    migrate::SlotSet of_source = migrate::AllSlots();
+    for (const FolderReport& other : parts) {
+      if (!HaveSameSource(part.report, other.report)) continue;
+      of_source &= migrate::ParseSlots(other.report.slots_left_out).value_or(migrate::AllSlots());
+    }
+    left_out |= of_source;
+  }
+  return migrate::FormatSlots(left_out);
 }
 
 void AddFigures(migrate::Report& whole, const migrate::Report& part) {
@@ -51,10 +73,19 @@ migrate::Report MergeReports(const std::vector<FolderReport>& parts) {
   if (parts.size() == 1) return whole;
   whole.error.clear();
   whole.warnings.clear();
+  whole.known_difference.clear();
+  whole.merged = true;
+  whole.slots_left_out = SlotsLeftOutByAll(parts);
   for (const FolderReport& part : parts) {
     if (&part != &parts.front()) AddFigures(whole, part.report);
     const std::string prefix = part.dir + ": ";
     if (!part.report.error.empty()) AddDistinct(whole.error, prefix + part.report.error, "; ");
+    if (!part.report.known_difference.empty())
+      AddDistinct(whole.known_difference, prefix + part.report.known_difference, "; ");
+    AddDistinct(whole.uncounted, part.report.uncounted, "; ");
+    for (const std::string& id : part.report.source_ids) {
+      if (std::ranges::count(whole.source_ids, id) == 0) whole.source_ids.push_back(id);
+    }
     for (const std::string& warning : part.report.warnings)
       whole.warnings.push_back(prefix + warning);
   }
@@ -75,6 +106,8 @@ void MergeFindings(migrate::Findings& whole, const migrate::Findings& part) {
   whole.ttl += part.ttl;
   whole.unsettled += part.unsettled;
   whole.repaired += part.repaired;
+  whole.others += part.others;
+  whole.remarks.insert(whole.remarks.end(), part.remarks.begin(), part.remarks.end());
   const auto size = [](const std::optional<Millis>& drift) {
     return drift ? abs(*drift) : Millis(-1);
   };

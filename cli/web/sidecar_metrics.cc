@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "cli/web/exposition.h"
+#include "migrate/outcome/readiness.h"
 
 namespace keyferry::web {
 namespace {
@@ -61,6 +62,8 @@ void AddWork(Exposition& out, const ShardReport& shard, const Labels& labels) {
   add("commands_filtered_total", "Commands left out on purpose.", shard.commands_filtered);
   add("commands_refused_total", "Commands that the target refused.", shard.commands_refused);
   add("keys_repaired_total", "Keys copied again from the source.", shard.keys_repaired);
+  add("source_reset", "Whether the source has been reset, and awaits `keyferry resync`.",
+      shard.source_reset.has_value());
   add("keys_in_doubt", "Keys that await repair.", shard.keys_in_doubt);
   for (const auto& [side, skew] : {std::pair("source", shard.source_clock_skew),
                                    std::pair("target", shard.target_clock_skew)}) {
@@ -84,6 +87,14 @@ void AddWhole(Exposition& out, const migrate::Report& report) {
   out.Add("keys", kKeysHelp, report.target_keys, {{"side", "target"}});
   out.Add("target_evictions_total", "Keys that the target has evicted during the migration.",
           report.target_evictions);
+  if (!report.target.empty()) {
+    out.Add("safe_to_cut_over", "Whether /status says that it is.",
+            migrate::JudgeReadiness(report).safe());
+    out.Add("known_difference", "Whether the target is known to differ.",
+            !report.known_difference.empty());
+    out.Add("counts_compared", "0 while the two sides' key counts are not compared.",
+            report.uncounted.empty());
+  }
   if (!report.last_verify) return;
   const migrate::LastVerify& verify = *report.last_verify;
   out.Add("verify_timestamp_seconds", "When the last verify ended.", verify.finished);

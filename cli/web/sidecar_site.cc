@@ -4,6 +4,7 @@
 
 #include "cli/control/json.h"
 #include "cli/web/sidecar_metrics.h"
+#include "migrate/outcome/readiness.h"
 
 namespace keyferry::web {
 namespace {
@@ -46,40 +47,7 @@ Work WorkBetween(const Report& before, const Report& after) {
   return work;
 }
 
-CutoverAdvice AdviseInSync(const Report& report) {
-  if (!report.error.empty()) return {false, "Not safe to cut over: something is in the way."};
-  if (!report.lag) return {false, "Not safe to cut over: the lag is unknown."};
-  if (report.target_evictions.value_or(0) > 0) {
-    return {false, "Not safe to cut over: the target has evicted keys."};
-  }
-  if (!report.last_verify) return {true, "Safe to cut over: in sync. No verify has been run yet."};
-  if (!report.last_verify->equal) {
-    return {false, "Not safe to cut over: the last verify found differences."};
-  }
-  return {true, "Safe to cut over: in sync, and the last verify found no difference."};
-}
-
 }  // namespace
-
-CutoverAdvice AdviseOnCutover(const Report& report) {
-  if (report.target.empty()) return {false, "This is a proxy: there is no target to cut over to."};
-  switch (report.state) {
-    case State::kFailed:
-      return {false, "Not safe to cut over: the migration has failed."};
-    case State::kConnecting:
-      return {false, "Not safe to cut over: not connected."};
-    case State::kSnapshot:
-      return {false, "Not safe to cut over: the snapshot is still being copied."};
-    case State::kCatchingUp:
-      return {false, report.lag ? "Not safe to cut over: the target is still catching up."
-                                : "Not safe to cut over: the lag is unknown."};
-    case State::kInSync:
-      return AdviseInSync(report);
-    case State::kDone:
-      break;
-  }
-  return {true, "The migration is done."};
-}
 
 SidecarSite::SidecarSite(std::function<Report()> report)
     : report_(std::move(report)),
@@ -115,17 +83,23 @@ Status SidecarSite::Health() {
 
 Status SidecarSite::Readiness() {
   const Report report = report_();
-  if (report.state >= State::kInSync) return {};
+  if (report.target.empty() ? report.state >= State::kInSync
+                            : migrate::JudgeReadiness(report).safe())
+    return {};
   return Error(Code::kRetry, "{}{}{}", migrate::StateName(report.state),
                report.error.empty() ? "" : ": ", report.error);
 }
 
 std::string SidecarSite::PageJson() {
   const Report report = report_();
-  const CutoverAdvice advice = AdviseOnCutover(report);
+  const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+  std::string line = readiness.Line();
+  if (report.state == State::kDone) line = "The migration is done.";
+  if (report.target.empty()) line = "This is a proxy: there is no target to cut over to.";
   return fmt::format(
-      R"({{"view":"sidecar","now_unix_ms":{},"cutover":{{"safe":{},"line":"{}"}},"status":{},"history":{}}})",
-      ToUnixMs(WallNow()), advice.safe, advice.line, cli::ReportToJson(report), history_.Json());
+      R"({{"view":"sidecar","now_unix_ms":{},"cutover":{{"safe":{},"line":{}}},"status":{},"history":{}}})",
+      ToUnixMs(WallNow()), readiness.safe(), cli::TextToJson(line), cli::ReportToJson(report),
+      history_.Json());
 }
 
 }  // namespace keyferry::web

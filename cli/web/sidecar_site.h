@@ -9,13 +9,6 @@
 
 namespace keyferry::web {
 
-struct CutoverAdvice {
-  bool safe = false;
-  std::string_view line;  // One of a few fixed sentences.
-};
-
-CutoverAdvice AdviseOnCutover(const migrate::Report& report);
-
 class SidecarSite : public Site {
  public:
   // `report` is called from any thread.
@@ -25,7 +18,7 @@ class SidecarSite : public Site {
   std::string Metrics() override;
   // Fails once the run has.
   Status Health() override;
-  // Fails unless in sync.
+  // Fails unless it is safe to cut over, or a proxy is in sync.
   Status Readiness() override;
   std::string PageJson() override;
 

@@ -23,6 +23,8 @@ Rows GeneralRows() {
        [](Draft& d, Text t) { return ParseBool(t).Into(d.options.json); }},
       {"yes", kSwitch, "", "Do not ask for confirmation",
        [](Draft& d, Text t) { return ParseBool(t).Into(d.options.yes); }},
+      {"force", kSwitch, "", "Go on past a refusal that has been named",
+       [](Draft& d, Text t) { return ParseBool(t).Into(d.options.force); }},
       ChoiceRow<LogLevel>("log-level", "LEVEL", "debug, info, warn or error (info)",
                           {{"debug", LogLevel::kDebug},
                            {"info", LogLevel::kInfo},

@@ -19,17 +19,34 @@ std::string BootId() {
   return id.substr(0, id.find_first_of(std::string_view("\n\0", 2)));
 }
 
-Status Resume(net::Loop& loop, Shared& shared, const FolderRecord& record) {
-  KF_TRY(CheckSameTarget(loop, shared));
+// A shard's journal is only made once the record exists.
+Status CheckRecordIsThere(Folder& folder) {
+  if (!folder.record().shards.empty() ||
+      !folder.files().List(folder.ShardDir(0) + "/journal").ok()) {
+    return {};
+  }
+  return Error(Code::kFailed,
+               "{}/migration.json is missing or an older copy, and only it tells what this folder "
+               "has written, and where; put it back, or start again with a new --dir",
+               folder.dir());
+}
+
+// Takes up what the last run left, before any shard checks its journal against it.
+Status RestoreJournal(Shared& shared, const FolderRecord& record, const std::string& mended) {
   shared.unsettled.Restore();
-  KF_TRY(HoldAgain(shared));
+  shared.rivals.Restore();
+  if (!mended.empty()) {
+    KF_TRY(shared.unsettled.Add(shared.selection.slots(),
+                                mended + " was missing, damaged or an older copy"));
+  }
   if (record.boot_id != BootId() || record.boot_id.empty()) {
     KF_TRY(shared.unsettled.Add(shared.selection.slots(),
                                 "the machine has restarted since the last run"));
   }
   if (!record.has_foreign_keys) return {};
-  KF_ASSIGN(shared.foreign_keys,
-            ForeignKeys::Open(shared.folder.files(), shared.folder.ForeignKeysPath()));
+  KF_ASSIGN(shared.ownership.foreign_keys,
+            ForeignKeys::Open(shared.folder.files(), shared.folder.ForeignKeysPath(),
+                              record.foreign_keys_format));
   return {};
 }
 
@@ -37,19 +54,25 @@ Status AdmitOnce(net::Loop& loop, Shared& shared, Shards& shards, Watches& watch
   KF_TRY(shared.folder.files().MakeDirs(shared.folder.dir()));
   KF_TRY(shared.folder.Load());
   const FolderRecord record = shared.folder.record();
+  KF_TRY(CheckRecordIsThere(shared.folder));
   KF_TRY(CheckSameJob(shared));
+  KF_ASSIGN(const std::string mended, shared.folder.Mend());
+  if (!mended.empty())
+    log::Warn("{} was missing, damaged or an older copy, and is written again", mended);
   if (record.stage == Stage::kCutOver) {
     KF_TRY(shards.OpenNew());
     KF_TRY(FinishCutover(loop, shared, shards));
   }
   KF_TRY(CheckNotCutOver(shared));
-  const bool fresh = record.stage == Stage::kNew;
+  const bool fresh = !record.HasTouchedTarget();
+  if (!fresh) KF_TRY(RestoreJournal(shared, record, mended));
   if (!record.shards.empty()) {
     KF_TRY(shards.OpenNew());
     KF_TRY(CheckSameSources(loop, shared, shards));
   }
   if (fresh) KF_TRY(MakeFirstContact(loop, shared, shards, watches));
-  if (!fresh) KF_TRY(Resume(loop, shared, record));
+  if (!fresh) KF_TRY(CheckSameTarget(loop, shared));
+  if (!fresh) KF_TRY(HoldAgain(shared));
   if (!shared.options.target) return {};
   if (!shared.options.target_proxy.empty()) log::Warn("{}", kProxyWarning);
   return shared.folder.Update([&](FolderRecord& changed) {

@@ -3,6 +3,7 @@
 #include "migrate/admission/existing_keys.h"
 #include "migrate/admission/preconditions.h"
 #include "migrate/check/quick.h"
+#include "migrate/replay/bookmark.h"
 #include "migrate/watch/source_watch.h"
 #include "proxy/base/crc64.h"
 #include "proxy/base/log.h"
@@ -13,33 +14,29 @@ namespace {
 
 constexpr Millis kBetweenAttempts{200};
 
-std::string JobOf(Sides& sides) {
-  std::string facts = sides.selection().DescribeKeyFilters();
-  for (const auto& [from, to] : sides.selection().DbRoutes())
-    facts += fmt::format(" {}:{}", from, to);
-  for (size_t i = 0; i < sides.source_count(); ++i) {
-    Servers& source = sides.source(i);
-    const std::string_view run_id = source.info().Text("run_id");
-    if (!source.cluster()) facts += run_id.empty() ? source.name() : std::string(run_id);
-    for (const ShardLayout& shard : source.topology().shards) facts += shard.id;
-  }
-  return fmt::format("{:016x}", Crc64(facts));
-}
-
 Status PrepareTarget(net::Loop& loop, Shared& shared, bool& warned) {
   KF_ASSIGN(Sides sides, Sides::Connect(loop, shared));
   if (!std::exchange(warned, true)) check::WarnOfFindings(sides, shared.options);
   KF_TRY(CheckLoaded(sides.target()));
   KF_TRY(CheckApart(sides));
-  const std::string job = JobOf(sides);
-  KF_TRY(shared.CheckNoRival(sides.target(), job));
+  KF_TRY(CheckNoRival(sides, shared.rivals));
   KF_ASSIGN(const Abilities abilities, Abilities::Of(sides.target()));
   KF_TRY(CheckFit(sides, abilities));
-  KF_ASSIGN(const bool keys_stay, SettleExistingKeys(shared, sides.target()));
+  KF_ASSIGN(const bool has_keys, CheckExistingKeys(shared, sides.target()));
+  const bool flushes = has_keys && shared.options.existing == config::Existing::kFlush;
+  const bool keys_stay = has_keys && !flushes;
+  for (size_t i = 0; flushes && i < sides.source_count(); ++i) {
+    KF_TRY(CheckSourceIsNoHalfCopy(shared, sides.source(i)));
+  }
+  KF_ASSIGN(const std::set<std::string> known_ids, MigrationsOn(sides.target()));
   if (keys_stay) KF_TRY(NoteForeignKeys(shared, sides.target()));
+  if (!has_keys) KF_TRY(shared.ownership.NoteCounted(false));
   return shared.folder.Update([&](FolderRecord& record) {
-    record.job = job;
+    record.job = shared.rivals.job();
+    record.flush_pending = flushes;
     record.has_foreign_keys = record.target_shared = keys_stay;
+    record.foreign_keys_format = ForeignKeys::kFormat;
+    record.known_ids = known_ids;
     record.target_databases = abilities.databases;
     record.target_masters.clear();
   });

@@ -3,6 +3,7 @@
 #include <set>
 
 #include "migrate/watch/audit.h"
+#include "proxy/base/crc64.h"
 #include "proxy/net/sentinel.h"
 
 namespace keyferry::migrate {
@@ -19,6 +20,19 @@ Result<std::set<std::string>> HistoriesOf(Servers& servers) {
   }
   histories.erase("");
   return histories;
+}
+
+std::string JobOf(Sides& sides) {
+  std::string facts = sides.selection().DescribeKeyFilters();
+  for (const auto& [from, to] : sides.selection().DbRoutes())
+    facts += fmt::format(" {}:{}", from, to);
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    Servers& source = sides.source(i);
+    const std::string_view run_id = source.info().Text("run_id");
+    if (!source.cluster()) facts += run_id.empty() ? source.name() : std::string(run_id);
+    for (const ShardLayout& shard : source.topology().shards) facts += shard.id;
+  }
+  return fmt::format("{:016x}", Crc64(facts));
 }
 
 }  // namespace
@@ -80,6 +94,17 @@ Status CheckApart(Sides& sides) {
     }
   }
   return {};
+}
+
+Status CheckNoRival(Sides& sides, Rivals& rivals) {
+  std::vector<Servers*> sources;
+  sources.reserve(sides.source_count());
+  for (size_t i = 0; i < sides.source_count(); ++i) sources.push_back(&sides.source(i));
+  rivals.SetJob(JobOf(sides));
+  KF_TRY(rivals.LookAtSources(sources, true));
+  KF_ASSIGN(ClaimHolders target, FindClaimHolders(sides.target()));
+  rivals.SetTargets(std::move(target.ids));
+  return rivals.LookAtTarget(sides.target(), Rivals::Standing::kAsking);
 }
 
 Status CheckFit(Sides& sides, const Abilities& abilities) {

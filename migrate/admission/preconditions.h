@@ -15,6 +15,9 @@ Status CheckLoaded(Servers& target);
 Status CheckReadable(const config::Options& options, const Servers& source);
 // That no two of the sides are the same server.
 Status CheckApart(Sides& sides);
+// That no running migration would bring the same writes to the target, or take them back.
+Status CheckNoRival(Sides& sides, Rivals& rivals);
+
 // That the target has the databases, and that those which merge share no key.
 Status CheckFit(Sides& sides, const Abilities& abilities);
 

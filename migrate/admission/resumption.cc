@@ -82,7 +82,8 @@ Status CheckSameJob(const Shared& shared) {
   if (!shared.options.target) {
     return Mismatch(shared, "belongs to a migration to " + record.target.address);
   }
-  if (record.stage == Stage::kCutOver || record.stage == Stage::kDone) return {};
+  if (record.stage == Stage::kCutOver || record.stage == Stage::kDone || !record.HasTouchedTarget())
+    return {};
   if (record.key_filters != shared.selection.DescribeKeyFilters()) {
     return Mismatch(shared, "was started with " + record.key_filters);
   }
@@ -126,7 +127,12 @@ Status CheckSameTarget(net::Loop& loop, Shared& shared) {
   const auto same = target.ok() ? IsSameTarget(**target, shared, record) : target.status();
   // A target that is away for now is waited for.
   if (!same.ok()) return same_address && same.status().temporary() ? Status() : same.status();
-  if (*same) return {};
+  if (*same) {
+    KF_ASSIGN(const bool has_new, shared.NoticeOtherCheckpoints(**target));
+    if (!has_new) return {};
+    return shared.unsettled.Add(shared.selection.slots(),
+                                "another migration has written to the target since the last run");
+  }
   if (!same_address) return Mismatch(shared, "belongs to another target, " + record.target.address);
   // In the old one's place and empty, it is the old one after a restart.
   KF_ASSIGN(const auto counts, CountKeys(**target));

@@ -67,8 +67,6 @@ constexpr Need kOfReplication[] = {
     {"PSYNC ? none", "+psync", kWherePresent, {2, 8}},
     {"SYNC", "+sync", kOptional},
     {"REPLCONF", "+replconf", kAlways, {2, 8}},
-    // A marker in the stream, where only SYNC is allowed.
-    {"PUBLISH C m", "+publish", kOptional},
 };
 
 // proxy/link/scan.
@@ -79,7 +77,12 @@ constexpr Need kOfScanning[] = {
     {"FUNCTION LIST", "+function|list", kWherePresent, {7, 0}},
 };
 
-constexpr Need kOfCutover[] = {
+// Claims, and the cutover.
+constexpr Need kOfSources[] = {
+    {"CLIENT LIST", "+client|list", kOptional},
+    {"CLIENT SETNAME none", "+client|setname", kOptional},
+    // A marker in the stream where only SYNC is allowed, and the test for a pause.
+    {"PUBLISH C m", "+publish", kOptional},
     {"PUBSUB NUMSUB", "+pubsub|numsub", kOptional, {6, 2}},
     {"CLIENT PAUSE 0 WRITE", "+client|pause", kSometimes, {6, 2}},
     {"CLIENT UNPAUSE", "+client|unpause", kSometimes, {6, 2}},
@@ -144,7 +147,7 @@ std::vector<Need> NeedsOf(Side side, resp::Version version, bool cluster, config
     add(kOfTargets);
   } else {
     add(mode == config::Mode::kScan ? std::span<const Need>(kOfScanning) : kOfReplication);
-    add(kOfCutover);
+    add(kOfSources);
   }
   return needs;
 }

@@ -1,7 +1,9 @@
 #include "migrate/cutover/cutover.h"
 
+#include "migrate/cutover/consumer_groups.h"
 #include "migrate/cutover/source_pause.h"
 #include "migrate/cutover/successors.h"
+#include "migrate/outcome/readiness.h"
 #include "migrate/outcome/wording.h"
 #include "migrate/replay/session.h"
 #include "migrate/shards/barrier.h"
@@ -24,6 +26,12 @@ class Cutover {
   Cutover(net::Loop& loop, Shared& shared, Shards& shards, Watches& watches,
           const CutoverRequest& request)
       : loop_(loop), shared_(shared), shards_(shards), watches_(watches), request_(request) {}
+
+  ~Cutover() {
+    for (Shard* shard : shards_.active()) shard->replayer->shard().streams_read.Set(std::nullopt);
+  }
+  Cutover(const Cutover&) = delete;
+  Cutover& operator=(const Cutover&) = delete;
 
   Result<CutoverOutcome> Run() {
     Say("checking that the target has caught up");
@@ -64,9 +72,11 @@ class Cutover {
 
   Status Prepare() {
     const SteadyTime give_up = SteadyNow() + request_.options.timeout;
+    // The last count may be out of date, so only what no wait can mend is refused here.
+    KF_TRY(JudgeReadiness(request_.report()).Refusal(/*force=*/true));
     KF_TRY(watches_.CatchUp(loop_, give_up));
     KF_TRY(watches_.Recount(loop_, give_up));
-    KF_TRY(watches_.Loss().As(Code::kFailed));
+    KF_TRY(CheckReadiness());
     std::vector<config::Address> masters;
     for (Shard* shard : shards_.active()) {
       KF_ASSIGN(masters.emplace_back(), MasterOf(loop_, *shard));
@@ -82,9 +92,77 @@ class Cutover {
         outcome_.warnings.push_back(std::move(warning));
       }
     }
-    pause_.emplace(loop_, std::move(masters));
+    pause_.emplace(loop_, std::move(masters), SharesPause());
     KF_ASSIGN(target_, shared_.ConnectTarget(loop_));
+    KF_TRY(shared_.NoticeOtherCheckpoints(*target_));
+    KF_TRY(WarnOfGroups(CopyAllEntriesRead()));
     return watches_.CatchUp(loop_, SteadyNow() + request_.options.timeout);
+  }
+
+  Status CheckReadiness() {
+    const Readiness readiness = JudgeReadiness(request_.report());
+    KF_TRY(readiness.Refusal(request_.options.force));
+    if (readiness.kind == Readiness::Kind::kRefused) Warn("forced, although " + readiness.reason);
+    return {};
+  }
+
+  void Warn(std::string warning) {
+    if (std::ranges::count(outcome_.warnings, warning) == 0)
+      outcome_.warnings.push_back(std::move(warning));
+  }
+
+  // Whether another sidecar's cutover may rely on a pause of the same servers.
+  [[nodiscard]] bool SharesPause() const {
+    return !shared_.selection.whole() || shared_.rivals.source_shared();
+  }
+
+  // Ahead of the pause. Groups that move on from now are noted, and copied again in the pause.
+  Status CopyAllEntriesRead() {
+    if (target_->proxy() || target_->version() < resp::Version{7, 0}) return {};
+    for (Shard* shard : shards_.active()) {
+      shard->replayer->shard().streams_read.With([](auto& streams) { streams.emplace(); });
+    }
+    if (!shared_.folder.Get(&FolderRecord::has_consumer_groups)) return {};
+    const auto copy = [&](const KeyList& list) -> Status {
+      for (size_t source = 0; source < shared_.sources.size(); ++source) {
+        KF_ASSIGN(const auto parts, shards_.ByOwner(source, list));
+        for (const auto& part : parts) {
+          KF_TRY(part.first->replayer->mailbox().Run(loop_, kJobPatience, [&](Session& session) {
+            return CopyEntriesRead(session, part.second);
+          }));
+        }
+      }
+      return {};
+    };
+    return ScanKeys(
+        *target_,
+        [&](KeyList& list) -> Status {
+          std::erase_if(list.keys,
+                        [&](const std::string& key) { return !shared_.selection.Includes(key); });
+          for (const Db db : shared_.selection.SourceDbs(list.db)) {
+            const bool exists = db == 0 || shared_.rivals.claim().dbs.contains(db);
+            if (exists) KF_TRY(copy({db, list.keys}));
+          }
+          return {};
+        },
+        "stream");
+  }
+
+  static Status CopyLatestEntriesRead(Session& session) {
+    const auto streams = session.shard().streams_read.Get();
+    if (!streams) return {};
+    for (const auto& [db, keys] : *streams) {
+      if (session.shard().shared.selection.TargetDb(db))
+        KF_TRY(CopyEntriesRead(session, {db, {keys.begin(), keys.end()}}));
+    }
+    return {};
+  }
+
+  // A refusal to tell these counts is no reason to stay on the source.
+  Status WarnOfGroups(const Status& copied) {
+    if (!copied.Is(Code::kFailed)) return copied;
+    Warn("the lag of consumer groups may be wrong on the target: " + copied.message());
+    return {};
   }
 
   Status PrepareSuccessors() {
@@ -98,7 +176,8 @@ class Cutover {
     }
     for (std::string& warning : successors.warnings)
       outcome_.warnings.push_back(std::move(warning));
-    if (!successors.pausable.empty()) successors_pause_.emplace(loop_, successors.pausable);
+    if (!successors.pausable.empty())
+      successors_pause_.emplace(loop_, successors.pausable, SharesPause());
     return {};
   }
 
@@ -143,16 +222,22 @@ class Cutover {
     KF_ASSIGN(const Census census, standstill.Count(shared_, *target_, Until(give_up_),
                                                     [&](Session& s) { return RepairAll(s); }));
     KF_TRY(watches_.Obstacle());
-    if (census.comparable &&
-        census.missing() > Sum(&Progress::keys_repaired_by_deleting) - deleted_before) {
-      return Error(Code::kFailed,
-                   "the target has {} fewer than the source; run `keyferry verify --repair`",
-                   KeysInWords(census.missing()));
+    KF_TRY(CheckReadiness());
+    if (!census.comparable()) {
+      Warn("the key counts were not compared, because " + census.why_incomparable);
+    } else if (census.missing() > Sum(&Progress::keys_repaired_by_deleting) - deleted_before) {
+      const std::string shortfall =
+          fmt::format("the target has {} fewer than the source", KeysInWords(census.missing()));
+      const Readiness short_of_keys{Readiness::Kind::kRefused,
+                                    shortfall + "; run `keyferry verify --repair`"};
+      KF_TRY(short_of_keys.Refusal(request_.options.force));
+      Warn(shortfall);
     }
-    if (census.comparable && census.surplus() > 0) {
+    if (census.comparable() && census.surplus() > 0) {
       outcome_.warnings.push_back(fmt::format("the target holds {} that the source does not",
                                               KeysInWords(census.surplus())));
     }
+    KF_TRY(WarnOfGroups(standstill.ForEach(kJobPatience, CopyLatestEntriesRead)));
     if (request_.consent) KF_TRY(request_.consent());
 
     Say("releasing deadlines");
@@ -183,11 +268,39 @@ class Cutover {
     return {};
   }
 
+  // With every deadline held there is no index. Where others may hold some too, ours go by name.
+  Status ReleaseAllOfOurs() {
+    const Ownership& ownership = shared_.ownership;
+    const auto alone = [&](Db db) { return ownership.HasOnlyOursIn(db); };
+    if (std::ranges::all_of(ownership.databases(), alone)) {
+      KF_ASSIGN(outcome_.deadlines,
+                ReleaseByScan(*target_, [&](Db db, std::string_view key) -> Result<bool> {
+                  KF_ASSIGN(const Owner owner,
+                            ownership.OwnerOf(db, key, Ownership::Cause::kOperator));
+                  return owner == Owner::kUs;
+                }));
+      return {};
+    }
+    for (Shard* shard : shards_.all()) {
+      const Status released = shard->replayer->shard().ForEachOwnedKey(
+          loop_, std::nullopt, [&](KeyList& list) -> Status {
+            KeyList ours{shared_.selection.Mapped(list.db)};
+            for (std::string& key : list.keys) {
+              KF_ASSIGN(const Owner owner, ownership.OwnerOf(ours.db, key));
+              if (owner != Owner::kOthers) ours.keys.push_back(std::move(key));
+            }
+            return ReleaseKeys(*target_, ours, outcome_.deadlines);
+          });
+      // A shard that left in the middle of a snapshot will never have a whole one.
+      if (!shard->retired || !released.temporary()) KF_TRY(released);
+    }
+    return {};
+  }
+
   Status Release(Standstill& standstill) {
     if (shared_.options.expiry == config::Expiry::kHold) {
       KF_TRY(SetStage(shared_, Stage::kReleasing));
-      KF_ASSIGN(outcome_.deadlines, ReleaseByScan(*target_, shared_.selection));
-      return {};
+      return ReleaseAllOfOurs();
     }
     return standstill.ForEach(kJobPatience, [&](Session& session) -> Status {
       KF_ASSIGN(const ReleaseCounts counts, session.guard().Release(Guard::Which::kAll));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "migrate/outcome/cutover.h"
+#include "migrate/outcome/report.h"
 #include "migrate/watch/watches.h"
 
 namespace keyferry::migrate {
@@ -10,6 +11,7 @@ struct CutoverRequest {
   const config::CutoverOptions& options;
   const CutoverProgress& progress;
   const CutoverConsent& consent;
+  std::function<Report()> report;
 };
 
 // After an error the source takes writes again and the migration runs on. After success the

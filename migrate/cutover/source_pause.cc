@@ -1,5 +1,6 @@
 #include "migrate/cutover/source_pause.h"
 
+#include "migrate/routing/prefix.h"
 #include "proxy/base/log.h"
 #include "proxy/resp/writer.h"
 
@@ -8,6 +9,7 @@ namespace {
 
 constexpr Millis kLease = std::chrono::seconds(3);
 constexpr Millis kBetweenRenewals{500};
+constexpr Millis kProbeTimeout{500};
 constexpr Millis kPatience = std::chrono::seconds(2);
 
 using Nodes = std::vector<std::unique_ptr<Node>>;
@@ -20,6 +22,13 @@ Nodes NodesAt(net::Loop& loop, const std::vector<config::Address>& addresses) {
   return nodes;
 }
 
+// A paused server holds a write back even from being queued. The transaction is never executed.
+bool IsPaused(net::Loop& loop, const config::Address& address) {
+  Node node(loop, address, {"source", kProbeTimeout});
+  return node.Call({"MULTI"}).ok() && !node.Call({"PUBLISH", kOwnPrefix, ""}).ok() &&
+         !node.connected();
+}
+
 Status Pause(const Nodes& servers, Millis duration) {
   for (const auto& server : servers) {
     KF_TRY(server->Call({"CLIENT", "PAUSE", resp::Decimal(duration.count()), "WRITE"}));
@@ -29,12 +38,15 @@ Status Pause(const Nodes& servers, Millis duration) {
 
 }  // namespace
 
-SourcePause::SourcePause(net::Loop& loop, std::vector<config::Address> servers)
-    : addresses_(std::move(servers)), servers_(NodesAt(loop, addresses_)) {}
+SourcePause::SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared)
+    : loop_(loop),
+      shared_(shared),
+      addresses_(std::move(servers)),
+      servers_(NodesAt(loop, addresses_)) {}
 
 SourcePause::~SourcePause() {
   renewer_.reset();
-  if (!begun_) return;
+  if (!begun_ || shared_) return;
   // On a loop of its own, since ours may have been stopped.
   net::Loop loop;
   for (const auto& server : NodesAt(loop, addresses_)) {
@@ -52,6 +64,7 @@ Result<bool> SourcePause::Possible() {
     const auto tried = server->Call({"CLIENT", "PAUSE", "none", "WRITE"});
     if (!server->connected()) return tried.status();
     if (tried.status().message().find("ERR unknown") != std::string::npos) return false;
+    shared_ = shared_ || IsPaused(loop_, server->address());
   }
   return true;
 }
@@ -65,7 +78,7 @@ Status SourcePause::Begin() {
     while (loop.Sleep(kBetweenRenewals).ok()) {
       const SteadyTime asked = SteadyNow();
       const Status paused = Pause(servers, kLease);
-      lapsed_ |= Since(renewed_) >= kLease;
+      if (Since(renewed_) >= kLease) lapsed_ = true;
       if (paused.ok()) renewed_ = asked;
     }
   });
@@ -73,6 +86,9 @@ Status SourcePause::Begin() {
 }
 
 Status SourcePause::Extend(Millis duration) {
+  // First, since a long pause that is shared cannot be taken back.
+  if (lapsed_ || Since(renewed_) >= kLease)
+    return Error(Code::kFailed, "the source's pause ran out");
   KF_TRY(Pause(servers_, duration));
   renewer_.reset();
   // The renewer has not noticed if the whole process stood still.

@@ -12,7 +12,8 @@ namespace keyferry::migrate {
 // Belongs to its loop's thread. Destroying it lifts the pause, unless it is kept.
 class SourcePause {
  public:
-  SourcePause(net::Loop& loop, std::vector<config::Address> servers);
+  // A pause that is `shared`, or that was there before ours, is left to run out.
+  SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared);
   ~SourcePause();
 
   // Whether every server can pause writes alone, which came with 6.2.
@@ -24,12 +25,13 @@ class SourcePause {
   void Keep() { begun_ = false; }
 
  private:
+  net::Loop& loop_;
+  bool shared_;
   std::vector<config::Address> addresses_;
   std::vector<std::unique_ptr<Node>> servers_;
   bool begun_ = false;
-  // The renewer's, while there is one.
-  SteadyTime renewed_;
-  bool lapsed_ = false;
+  std::atomic<SteadyTime> renewed_{};
+  std::atomic<bool> lapsed_ = false;
   std::unique_ptr<net::Worker> renewer_;
 };
 

@@ -3,6 +3,7 @@
 
 #include <optional>
 #include <string>
+#include <utility>
 
 #include "migrate/expiry/target_clock.h"
 #include "migrate/journal/time_index.h"
@@ -48,6 +49,12 @@ class Deadlines final : public Placer {
 
   // Whether a real deadline may have passed on the target before it could be held.
   [[nodiscard]] bool Overdue() const { return real_.Reaches(clock_->Now()); }
+  // Keys are known to have expired on the target, or to be able to.
+  void NoteLate() { late_ = true; }
+  bool TakeLate() { return std::exchange(late_, false) || Overdue(); }
+  [[nodiscard]] uint64_t seal() const {
+    return real_.seal() + 3 * held_.seal() + 5 * renamed_.seal();
+  }
   [[nodiscard]] bool empty() const { return real_.empty() && held_.empty() && renamed_.empty(); }
   [[nodiscard]] bool hold_all() const { return holding_ == Holding::kAll; }
 
@@ -63,6 +70,7 @@ class Deadlines final : public Placer {
   const TargetClock* clock_;
   Holding holding_;
   WallTime now_;
+  bool late_ = false;
   TimeIndex real_;
   TimeIndex held_;
   TimeIndex renamed_;

@@ -104,6 +104,7 @@ Status Guard::GuardDue(const Group& group) {
   // Whatever the target shows now, the key may have expired there and been written again.
   for (size_t i = 0; i < group.items.size(); ++i) {
     if (group.noted[i] > deadlines_.now()) continue;
+    deadlines_.NoteLate();
     KF_TRY(doubts_.Add(group.items[i].db, group.items[i].key, Doubt::kValue));
   }
   return {};

@@ -27,20 +27,29 @@ Status ReleaseItems(Servers& target, Db db, const std::vector<Expiring>& items,
   return target.Run(releases);
 }
 
-Result<ReleaseCounts> ReleaseByScan(Servers& target, const Selection& selection) {
+Status ReleaseKeys(Servers& target, const KeyList& list, ReleaseCounts& counts) {
+  if (list.keys.empty()) return {};
+  std::vector<Expiring> keys;
+  keys.reserve(list.keys.size());
+  for (const std::string& key : list.keys) keys.push_back({list.db, key});
+  ReleasePlan plan;
+  KF_ASSIGN(plan.now, target.AnyMaster().Time());
+  const auto release = [&](const std::vector<Expiring>& items) {
+    return ReleaseItems(target, list.db, items, plan, counts);
+  };
+  KF_TRY(ForEachField(target, list.db, keys, release));
+  return release(keys);
+}
+
+Result<ReleaseCounts> ReleaseByScan(Servers& target, const KeyFilter& is_ours) {
   ReleaseCounts counts;
-  KF_TRY(ScanKeys(target, [&](const KeyList& list) -> Status {
-    std::vector<Expiring> keys;
-    for (const std::string& key : list.keys) {
-      if (selection.Includes(key)) keys.push_back({list.db, key});
+  KF_TRY(ScanKeys(target, [&](KeyList& list) -> Status {
+    KeyList ours{list.db};
+    for (std::string& key : list.keys) {
+      KF_ASSIGN(const bool chosen, is_ours(list.db, key));
+      if (chosen) ours.keys.push_back(std::move(key));
     }
-    ReleasePlan plan;
-    KF_ASSIGN(plan.now, target.AnyMaster().Time());
-    const auto release = [&](const std::vector<Expiring>& items) {
-      return ReleaseItems(target, list.db, items, plan, counts);
-    };
-    KF_TRY(ForEachField(target, list.db, keys, release));
-    return release(keys);
+    return ReleaseKeys(target, ours, counts);
   }));
   return counts;
 }

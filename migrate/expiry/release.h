@@ -6,6 +6,7 @@
 
 #include "migrate/expiry/deadlines.h"
 #include "migrate/outcome/cutover.h"
+#include "migrate/routing/key_scan.h"
 #include "migrate/routing/selection.h"
 #include "migrate/routing/servers.h"
 
@@ -22,7 +23,11 @@ struct ReleasePlan {
 Status ReleaseItems(Servers& target, Db db, const std::vector<Expiring>& items,
                     const ReleasePlan& plan, ReleaseCounts& counts);
 
-// Finds the held deadlines of all selected keys by scanning the target.
-Result<ReleaseCounts> ReleaseByScan(Servers& target, const Selection& selection);
+// Releases the held deadlines of these keys, and of their fields. The database is the target's.
+Status ReleaseKeys(Servers& target, const KeyList& list, ReleaseCounts& counts);
+
+// Scans the target, and releases the keys that `is_ours`.
+using KeyFilter = std::function<Result<bool>(Db db, std::string_view key)>;
+Result<ReleaseCounts> ReleaseByScan(Servers& target, const KeyFilter& is_ours);
 
 }  // namespace keyferry::migrate

@@ -65,6 +65,10 @@ Status CommandLoader::Translate(const aof::Entry& entry, Place place) {
     return {};
   }
   if (command_.too_new()) return Refuse(pass_.abilities.product + " does not know it");
+  if (command_.renamed()) return Refuse("the target knows it under a name from rename-command");
+  if (command_.reach_unknown() && !pass_.owns_target) {
+    return Refuse("nothing tells which keys it changes, and others have keys on the target");
+  }
   if (command_.too_large()) {
     return Refuse("an argument is larger than the target's proto-max-bulk-len");
   }
@@ -72,7 +76,7 @@ Status CommandLoader::Translate(const aof::Entry& entry, Place place) {
     return Refuse("--key-prefix needs a module's command to have one key, as its first argument");
   }
   ++pass_.tally.commands;
-  if (command_.is_script()) return TranslateScript(script.uses_time);
+  if (command_.is_script()) return TranslateScript(script);
   if (keys == 0) return TranslateKeyless(place);
   if (!command_.splits()) return keys > 1 ? TranslateLinked() : TranslateSingle();
   command_.AppendEach(batch_);

@@ -31,11 +31,12 @@ class CommandLoader {
   // linked_commands.cc
   Status TranslateLinked();
   bool TranslateHalves();
-  Status TranslateScript(bool uses_time);
+  Status TranslateScript(const Scripts::Facts& script);
 
   // keyless_commands.cc
   Status TranslateKeyless(Place place);
   Status TranslateFlush(std::optional<Db> db, Place place);
+  Status TranslateFunction();
   Status TranslateSwap();
   Status Everywhere(Db target_db, resp::Args args);
   Status Everywhere(Db target_db, std::initializer_list<std::string_view> args) {

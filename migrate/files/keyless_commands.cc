@@ -38,10 +38,7 @@ Status CommandLoader::TranslateKeyless(Place place) {
       return Refuse(
           "it is about whole slots; run BGREWRITEAOF on the node, and load the new files");
     case Role::kFunction:
-      if (FlushesFunctions(args) && !pass_.owns_target) {
-        return Refuse("it would flush others' functions");
-      }
-      return Everywhere(0, RepeatableFunctionCommand(args));
+      return TranslateFunction();
     case Role::kScript:
       if (args.size() != 3 || !EqualsIgnoreCase(args[1], "load")) return {};
       pass_.scripts.Learn(args[2]);
@@ -58,12 +55,30 @@ Status CommandLoader::TranslateKeyless(Place place) {
 
 Status CommandLoader::TranslateFlush(std::optional<Db> db, Place place) {
   if (pass_.rehearsal() || (db && !pass_.dbs.contains(*db))) return {};
-  if (!db && pass_.owns_target) return Everywhere(0, {"FLUSHALL", "ASYNC"});
+  if (!db && pass_.owns_target) {
+    // Never FLUSHALL: someone may have begun to use another database.
+    for (const Db each : pass_.dbs)
+      KF_TRY(Everywhere(selection_.Mapped(each), {"FLUSHDB", "ASYNC"}));
+    return {};
+  }
   if (db && HasItsOwn(pass_, *db)) return Everywhere(selection_.Mapped(*db), {"FLUSHDB", "ASYNC"});
   KF_TRY(Flush());
   const Place from = std::max(flushed_[db], flushed_[std::nullopt]);
   flushed_[db] = place;
   return DeleteKeysIn(pass_, {from, place}, db);
+}
+
+Status CommandLoader::TranslateFunction() {
+  KF_ASSIGN(FunctionChanges changes, ChangesOfFunctionCommand(command_.entry().args));
+  if (changes.flush) changes.deleted.assign(pass_.libraries.begin(), pass_.libraries.end());
+  for (const std::string& name : changes.deleted) {
+    if (pass_.libraries.erase(name) > 0) KF_TRY(Everywhere(0, {"FUNCTION", "DELETE", name}));
+  }
+  for (const std::string& code : changes.loaded) {
+    pass_.libraries.emplace(LibraryName(code));
+    KF_TRY(Everywhere(0, {"FUNCTION", "LOAD", "REPLACE", code}));
+  }
+  return {};
 }
 
 Status CommandLoader::TranslateSwap() {

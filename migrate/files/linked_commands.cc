@@ -57,7 +57,7 @@ bool CommandLoader::TranslateHalves() {
   return true;
 }
 
-Status CommandLoader::TranslateScript(bool uses_time) {
+Status CommandLoader::TranslateScript(const Scripts::Facts& script) {
   const Db db = command_.entry().db;
   if (!selection_.TargetDb(db)) return {};
   KF_TRY(pass_.UseDb(db));
@@ -67,7 +67,11 @@ Status CommandLoader::TranslateScript(bool uses_time) {
       (pass_.abilities.cluster || !selection_.whole() || !pass_.owns_target)) {
     return Refuse("the script names none of its keys");
   }
-  if (uses_time) ++pass_.tally.timed_scripts;
+  if (!script.keeps_to_its_keys && !pass_.owns_target) {
+    return Refuse(
+        "the script may use keys that it does not name, and others have keys on the target");
+  }
+  if (script.uses_time) ++pass_.tally.timed_scripts;
   command_.AppendWhole(batch_);
   return {};
 }

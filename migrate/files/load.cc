@@ -5,13 +5,15 @@
 #include "migrate/expiry/release.h"
 #include "migrate/files/command_loader.h"
 #include "migrate/files/names.h"
-#include "migrate/files/record_loader.h"
+#include "migrate/replay/record_writer.h"
+#include "migrate/replay/wipe.h"
 #include "proxy/base/log.h"
 
 namespace keyferry::migrate::files {
 namespace {
 
 constexpr Millis kTargetPatience = std::chrono::seconds(60);
+constexpr Millis kLongestSleep{200};
 constexpr uint64_t kBytesBetweenReports = 256 << 10;
 
 // Is told how many of the input's bytes are done.
@@ -23,22 +25,61 @@ uint64_t BytesBefore(const Input& input, size_t part) {
   return bytes;
 }
 
+// Whether a key that the filters let through is written.
+Result<bool> AdmitRecord(Pass& pass, const rdb::Record& record) {
+  KF_TRY(pass.Admit(record.db, record.name));
+  const bool expired = !pass.holds_keys() && record.deadline && *record.deadline <= pass.now();
+  pass.tally.expired += expired ? 1 : 0;
+  return !expired;
+}
+
 Status RunPass(Pass& pass, const Progress& progress) {
-  RecordLoader records(pass);
+  bool admitted = false;
+  RecordWriter records(
+      pass.target, pass.shared.selection, pass.abilities, pass.writer, pass.scripts,
+      pass.rehearsal() ? RecordWriter::Mode::kRehearsal : RecordWriter::Mode::kReal,
+      {"the file",
+       [&](const rdb::Record& record) -> Result<bool> {
+         KF_ASSIGN(admitted, AdmitRecord(pass, record));
+         return admitted;
+       },
+       [&](const std::string& what) { return pass.Skip(what); },
+       [&](std::string_view name) {
+         pass.libraries.emplace(name);
+         return Status();
+       }});
   CommandLoader commands(pass);
-  Place next_report;
-  const auto reach = [&](Place place) {
-    if (!progress || place < next_report) return;
-    progress(BytesBefore(pass.input, place.part) + place.position);
-    next_report = {place.part, place.position + kBytesBetweenReports};
+  Throttle& throttle = pass.shared.throttle;
+  uint64_t next_report = 0;
+  uint64_t paid_bytes = 0;
+  uint64_t unpaid_items = 0;
+  const auto reach = [&](Place place) -> Status {
+    if (pass.rehearsal()) return {};
+    const uint64_t bytes = BytesBefore(pass.input, place.part) + place.position;
+    if (bytes >= next_report) {
+      progress(bytes);
+      next_report = bytes + kBytesBetweenReports;
+    }
+    if (throttle.limited() && !throttle.IsFull(++unpaid_items, bytes - paid_bytes)) return {};
+    throttle.Spend(std::exchange(unpaid_items, 0), bytes - std::exchange(paid_bytes, bytes));
+    if (throttle.Delay() <= Millis(0)) return {};
+    KF_TRY(records.Flush());
+    KF_TRY(commands.Flush());
+    // In steps, since `keyferry limit` may lift the limit.
+    while (throttle.Delay() > Millis(0))
+      KF_TRY(pass.target.loop().Sleep(std::min(throttle.Delay(), kLongestSleep)));
+    return {};
   };
   const auto on_record = [&](const rdb::Record& record, rdb::Value& value, Place place) -> Status {
-    reach(place);
+    KF_TRY(reach(place));
     if (place.part > 0) KF_TRY(commands.Flush());
-    return records.Load(record, value);
+    const uint64_t skipped = pass.tally.skipped;
+    KF_TRY(records.Write(record, value));
+    if (std::exchange(admitted, false) && pass.tally.skipped == skipped) ++pass.tally.keys;
+    return {};
   };
-  const auto on_command = [&](const aof::Entry& entry, Place place) {
-    reach(place);
+  const auto on_command = [&](const aof::Entry& entry, Place place) -> Status {
+    KF_TRY(reach(place));
     return commands.Load(entry, place);
   };
   KF_TRY(Walk(pass.input, {}, {on_record, on_command}));
@@ -56,7 +97,7 @@ Status RunRehearsal(const Job& job, const std::string& spool_dir) {
 }
 
 // Opens both sides, and gives them to `work`.
-Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_dir,
+Status WithJob(net::Loop& loop, Shared& shared, const std::string& spool_dir,
                const std::function<Status(const Job&)>& work) {
   const config::Options& options = shared.options;
   if (!options.target) return Error(Code::kUsage, "a proxy's SOURCE must be a server, not a file");
@@ -72,7 +113,8 @@ Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_d
   KF_ASSIGN(const auto target, shared.ConnectTarget(loop, {.timeout = kTargetPatience}));
   KF_TRY(CheckLoaded(*target));
   KF_ASSIGN(const Abilities abilities, Abilities::Of(*target));
-  bool owns_target = !shared.selection.shares_target();
+  KF_TRY(shared.rivals.LookAtTargetAlone(*target));
+  bool owns_target = !shared.selection.shares_target() && shared.rivals.neighbours().empty();
   if (owns_target && options.existing == config::Existing::kReplace) {
     KF_ASSIGN(const uint64_t count, CountExistingKeys(shared, *target));
     owns_target = count == 0;
@@ -84,7 +126,7 @@ Status WithJob(net::Loop& loop, const Shared& shared, const std::string& spool_d
 
 Status Release(Pass& pass) {
   if (pass.tally.held == 0) return {};
-  KF_ASSIGN(const ReleaseCounts counts, ReleaseByScan(pass.target, pass.shared.selection));
+  KF_ASSIGN(const ReleaseCounts counts, ReleaseLoadedKeys(pass));
   pass.tally.expired += counts.expired;
   return {};
 }
@@ -153,7 +195,10 @@ Status Write(Pass& pass, bool keys_stay, const ReportSink& publish) {
 
 Status RehearseAndWrite(const Job& job, const ReportSink& publish) {
   KF_TRY(RunRehearsal(job, job.shared.options.dir));
-  KF_ASSIGN(const bool keys_stay, SettleExistingKeys(job.shared, job.target));
+  KF_TRY(job.shared.rivals.LookAtTargetAlone(job.target));
+  KF_ASSIGN(const bool has_keys, CheckExistingKeys(job.shared, job.target));
+  const bool keys_stay = has_keys && job.shared.options.existing != config::Existing::kFlush;
+  if (has_keys && !keys_stay) KF_TRY(FlushExistingKeys(job.shared, job.target));
   KF_ASSIGN(const WallTime now, job.target.AnyMaster().Time());
   Pass pass(job, Pass::Kind::kReal, now);
   if (const Status written = Write(pass, keys_stay, publish); !written.ok()) {
@@ -168,7 +213,7 @@ Status RehearseAndWrite(const Job& job, const ReportSink& publish) {
 
 }  // namespace
 
-Status Load(net::Loop& loop, const Shared& shared, const ReportSink& publish) {
+Status Load(net::Loop& loop, Shared& shared, const ReportSink& publish) {
   publish(FirstReport(shared));
   const Status loaded = WithJob(loop, shared, shared.options.dir,
                                 [&](const Job& job) { return RehearseAndWrite(job, publish); });
@@ -176,7 +221,7 @@ Status Load(net::Loop& loop, const Shared& shared, const ReportSink& publish) {
                                    : loaded;
 }
 
-Status Rehearse(net::Loop& loop, const Shared& shared, const std::string& spool_dir) {
+Status Rehearse(net::Loop& loop, Shared& shared, const std::string& spool_dir) {
   return WithJob(loop, shared, spool_dir,
                  [&](const Job& job) { return RunRehearsal(job, spool_dir); });
 }

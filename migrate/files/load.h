@@ -12,9 +12,9 @@ using ReportSink = std::function<void(const Report&)>;
 
 // The target is not touched until the whole input has been read and rehearsed. There is no
 // resuming, so a stop is a failure. However it ends, no deadline stays held if the target answers.
-Status Load(net::Loop& loop, const Shared& shared, const ReportSink& publish);
+Status Load(net::Loop& loop, Shared& shared, const ReportSink& publish);
 
 // All that Load checks before it writes, but for the target's own keys.
-Status Rehearse(net::Loop& loop, const Shared& shared, const std::string& spool_dir);
+Status Rehearse(net::Loop& loop, Shared& shared, const std::string& spool_dir);
 
 }  // namespace keyferry::migrate::files

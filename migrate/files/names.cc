@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "migrate/expiry/release.h"
 #include "migrate/keys/writes.h"
 #include "migrate/replay/source_command.h"
 #include "migrate/watch/audit.h"
@@ -9,6 +10,8 @@
 
 namespace keyferry::migrate::files {
 namespace {
+
+constexpr size_t kKeysPerRelease = 1000;
 
 using NameVisitor = std::function<Status(Db db, std::string_view key)>;
 
@@ -56,6 +59,29 @@ Status DeleteKeysOfCommands(const Job& job) {
 
 Status DeleteKeysIn(const Job& job, const Stretch& stretch, std::optional<Db> db) {
   return Delete(job, stretch, From::kAll, db);
+}
+
+Result<ReleaseCounts> ReleaseLoadedKeys(const Pass& pass) {
+  const Selection& selection = pass.shared.selection;
+  if (pass.owns_target) {
+    std::set<Db> ours;
+    for (const Db db : pass.dbs) ours.insert(selection.Mapped(db));
+    return ReleaseByScan(pass.target, [&](Db db, std::string_view key) {
+      return ours.contains(db) && selection.Includes(key);
+    });
+  }
+  ReleaseCounts counts;
+  KeyList list;
+  KF_TRY(WalkNames(pass, {}, From::kAll, [&](Db db, std::string_view key) -> Status {
+    if (!pass.dbs.contains(db)) return {};
+    if (list.db != selection.Mapped(db) || list.keys.size() == kKeysPerRelease) {
+      KF_TRY(ReleaseKeys(pass.target, std::exchange(list, {selection.Mapped(db)}), counts));
+    }
+    list.keys.emplace_back(key);
+    return {};
+  }));
+  KF_TRY(ReleaseKeys(pass.target, list, counts));
+  return counts;
 }
 
 Status RefuseClashes(const Pass& rehearsed, const std::string& spool_dir) {

@@ -14,7 +14,7 @@ namespace keyferry::migrate::files {
 
 // What both passes work with.
 struct Job {
-  const Shared& shared;
+  Shared& shared;
   const Input& input;
   Servers& target;
   const Abilities& abilities;
@@ -56,7 +56,8 @@ class Pass final : public Job, public Placer {
   KeyWriter writer;
   Scripts scripts;
   Tally tally;
-  std::set<Db> dbs;  // The source's that are carried.
+  std::set<std::string> libraries;  // That have been loaded.
+  std::set<Db> dbs;                 // The source's that are carried.
   // Names that large values were built under, each with the target's database.
   std::set<std::pair<Db, std::string>> scratch_keys;
 

@@ -48,6 +48,7 @@ class Doubts {
   [[nodiscard]] bool spilled() const { return spilled_since_.has_value(); }
   [[nodiscard]] bool any_of_value() const { return of_value_ > 0 || spilled(); }
   [[nodiscard]] std::optional<SteadyTime> oldest() const;
+  [[nodiscard]] uint64_t seal() const { return log_.seal(); }
   // An estimate while spilled.
   [[nodiscard]] uint64_t count() const;
 

@@ -4,10 +4,12 @@
 #include <functional>
 #include <map>
 #include <mutex>
+#include <optional>
 #include <set>
 #include <string>
 #include <vector>
 
+#include "migrate/outcome/report.h"
 #include "migrate/routing/slot.h"
 #include "proxy/base/units.h"
 #include "proxy/io/file_system.h"
@@ -30,6 +32,10 @@ struct ShardRecord {
   // A large key is built under this name and then renamed.
   Db scratch_db = 0;
   std::string scratch_key;
+  uint64_t owned_seal = 0;  // Of the log of owned keys, when it was last synced.
+  std::string lost_file;    // A file that was lost, and with it names of keys that we wrote.
+  std::set<std::string> libraries;  // The function libraries that the shard has loaded.
+  std::string stopped_on;           // Tells the last stop on something that cannot be carried.
   bool operator==(const ShardRecord&) const = default;
 };
 
@@ -39,6 +45,9 @@ struct TargetRecord {
   int64_t evictions = 0;
   int64_t imports = 0;  // Keys that MIGRATE has brought.
   int64_t flushes = 0;  // Less our own.
+  // Counts of the server's, or -1 where they are not known yet.
+  int64_t flushalls = -1;
+  int64_t expiries = -1;
   bool operator==(const TargetRecord&) const = default;
 };
 
@@ -71,6 +80,18 @@ struct FolderRecord {
   SlotSet unsettled;
   // The journal is not synced, so under another boot its last writes may have been lost.
   std::string boot_id;
+  std::string claim;           // As last announced to the servers.
+  bool flush_pending = false;  // --existing flush waits for the snapshots.
+  int foreign_keys_format = 0;
+  std::set<Db> written_dbs;          // The target's.
+  bool has_neighbours = false;       // Another migration has written to the target beside us.
+  std::set<std::string> known_ids;   // Of the migrations whose checkpoints we have seen there.
+  bool has_consumer_groups = false;  // The stream has had reads by a consumer group.
+  // What is known to be wrong on the target, until it is repaired or disproved.
+  uint64_t differences = 0;
+  std::string shortfall;
+  std::optional<LastVerify> last_verify;
+  [[nodiscard]] bool HasTouchedTarget() const { return stage != Stage::kNew && !flush_pending; }
   bool operator==(const FolderRecord&) const = default;
 };
 
@@ -79,8 +100,12 @@ class Folder {
  public:
   Folder(io::FileSystem& files, std::string dir) : files_(files), dir_(std::move(dir)) {}
 
-  // A folder with no record is new. One of a newer format is refused.
+  // A folder with no record is new. One of a newer format is refused. The record is kept twice, so
+  // that a copy which is missing, altered or out of date gives way to the other.
   Status Load();
+  // Writes both copies again, if Load found that they disagree. Gives the path of the one that was
+  // wrong, or else nothing.
+  Result<std::string> Mend();
   [[nodiscard]] FolderRecord record() const;
   // A part of the record, without copying the rest.
   template <typename Pick>
@@ -97,8 +122,13 @@ class Folder {
   [[nodiscard]] std::string ShardDir(size_t shard) const;
 
  private:
+  Status Save(const FolderRecord& record);
+
   io::FileSystem& files_;
   std::string dir_;
+  std::mutex writing_;  // Held across the syncs, so that readers never wait for the disk.
+  uint64_t revision_ = 0;
+  std::string wrong_copy_;
   mutable std::mutex mutex_;
   FolderRecord record_;
 };

@@ -2,6 +2,7 @@
 
 #include <bit>
 #include <cstring>
+#include <utility>
 
 #include "proxy/base/crc64.h"
 
@@ -57,6 +58,24 @@ Result<std::string> ReadRange(io::File& file, uint64_t position, size_t size) {
   return bytes;
 }
 
+uint64_t SealOf(uint64_t size, uint64_t last_crc) { return size == 0 ? 0 : (last_crc ^ size) | 1; }
+
+// Gives `visit` each block's header and end, up to the first that is not whole.
+template <typename Visit>
+Status WalkBlocks(io::File& file, Visit visit) {
+  KF_ASSIGN(const uint64_t size, file.Size());
+  for (uint64_t end = 0; size - end >= sizeof(BlockHeader);) {
+    KF_ASSIGN(const std::string bytes, ReadRange(file, end, sizeof(BlockHeader)));
+    std::string_view view = bytes;
+    BlockHeader header{};
+    Take(view, header);
+    if (header.magic != kMagic || header.size > size - end - sizeof header) break;
+    end += sizeof header + header.size;
+    visit(header, end);
+  }
+  return {};
+}
+
 }  // namespace
 
 KeyLog::KeyLog(io::FileSystem& files, std::string path, uint64_t size)
@@ -67,19 +86,33 @@ Result<KeyLog> KeyLog::Reopen(io::FileSystem& files, const std::string& path) {
   KF_ASSIGN(const uint64_t size, file->Size());
   uint64_t end = 0;
   BlockHeader last{};
-  while (size - end >= sizeof(BlockHeader)) {
-    KF_ASSIGN(const std::string bytes, ReadRange(*file, end, sizeof(BlockHeader)));
-    std::string_view view = bytes;
-    BlockHeader header{};
-    Take(view, header);
-    if (header.magic != kMagic || header.size > size - end - sizeof header) break;
-    last = header;
-    end += sizeof header + header.size;
-  }
+  BlockHeader before_last{};
+  KF_TRY(WalkBlocks(*file, [&](const BlockHeader& header, uint64_t block_end) {
+    before_last = std::exchange(last, header);
+    end = block_end;
+  }));
   KF_ASSIGN(const std::string body, ReadRange(*file, end - last.size, last.size));
-  if (body.ends_with('\0') && Crc64(body) != last.crc) end -= sizeof last + last.size;
+  if (body.ends_with('\0') && Crc64(body) != last.crc) {
+    end -= sizeof last + std::exchange(last, before_last).size;
+  }
   if (end < size) KF_TRY(file->Truncate(end));
-  return KeyLog(files, path, end);
+  KeyLog log(files, path, end);
+  log.last_crc_ = last.crc;
+  return log;
+}
+
+uint64_t KeyLog::seal() const { return SealOf(flushed_, last_crc_); }
+
+Result<bool> KeyLog::Extends(uint64_t seal) {
+  if (seal == 0) return true;
+  const auto file = files_->Open(path_, io::OpenMode::kRead);
+  if (file.status().Is(Code::kGone)) return false;
+  KF_TRY(file);
+  bool found = false;
+  KF_TRY(WalkBlocks(**file, [&](const BlockHeader& header, uint64_t end) {
+    found |= SealOf(end, header.crc) == seal;
+  }));
+  return found;
 }
 
 void KeyLog::Append(Db db, std::string_view key, uint8_t tag, Deadline deadline,
@@ -97,12 +130,19 @@ void KeyLog::SealBlock() {
   const BlockHeader header{kMagic, static_cast<uint32_t>(body.size()), Crc64(body)};
   std::memcpy(&buffer_[block_start_], &header, sizeof header);
   block_start_ = buffer_.size();
+  last_crc_ = header.crc;
 }
 
 Status KeyLog::Flush() {
   if (buffer_.empty()) return {};
   SealBlock();
-  KF_ASSIGN(auto file, files_->Open(path_, io::OpenMode::kUpdate));
+  auto opened = files_->Open(path_, io::OpenMode::kUpdate);
+  if (opened.status().Is(Code::kGone)) {
+    // What went with the folder shows as damage when it is read.
+    KF_TRY(files_->MakeDirs(io::FolderOf(path_)));
+    opened = files_->Open(path_, io::OpenMode::kUpdate);
+  }
+  KF_ASSIGN(auto file, std::move(opened));
   // A failed write is made again at the same place, over whatever part of it was written.
   KF_TRY(file->WriteAt(flushed_, buffer_));
   flushed_ += buffer_.size();
@@ -122,25 +162,31 @@ Result<uint64_t> KeyLog::Read(uint64_t position, std::vector<KeyEntry>& entries)
   entries.clear();
   KF_TRY(Flush());
   if (position >= flushed_) return flushed_;
-  KF_ASSIGN(auto file, files_->Open(path_, io::OpenMode::kRead));
+  auto opened = files_->Open(path_, io::OpenMode::kRead);
+  if (opened.status().Is(Code::kGone)) return Error(Code::kDamaged, "{} is missing", path_);
+  KF_ASSIGN(auto file, std::move(opened));
+  const auto damaged = [&] {
+    return Error(Code::kDamaged, "{} is damaged at byte {}", path_, position);
+  };
   KF_ASSIGN(std::string bytes,
             ReadRange(*file, position, std::min(kReadBytes, flushed_ - position)).In(path_));
   std::string_view rest = bytes;
   for (BlockHeader header{}; Take(rest, header); rest.remove_prefix(header.size)) {
     const uint64_t body = position + sizeof header;
     if (header.magic == kMagic && header.size > rest.size()) {
-      if (header.size > flushed_ - body) return flushed_;
       if (!entries.empty()) return position;
+      if (header.size > flushed_ - body) return damaged();
       KF_ASSIGN(bytes, ReadRange(*file, body, header.size).In(path_));
       rest = bytes;
     }
     const std::string_view block = rest.substr(0, header.size);
     if (header.magic != kMagic || Crc64(block) != header.crc || !DecodeBlock(block, entries)) {
-      return Error(Code::kDamaged, "{} is damaged at byte {}", path_, position);
+      return damaged();
     }
     position = body + header.size;
   }
-  return entries.empty() ? flushed_ : position;
+  if (entries.empty()) return damaged();
+  return position;
 }
 
 Status KeyLog::Clear() {
@@ -157,13 +203,14 @@ Status KeyLog::CutBack(uint64_t size) {
   KF_ASSIGN(auto file, files_->Open(path_, io::OpenMode::kUpdate));
   KF_TRY(file->Truncate(size));
   flushed_ = size;
-  return {};
+  return WalkBlocks(*file, [&](const BlockHeader& header, uint64_t) { last_crc_ = header.crc; });
 }
 
 Status KeyLog::MoveOver(KeyLog& other) {
   KF_TRY(Sync());
   KF_TRY(files_->Rename(path_, other.path_));
   other = KeyLog(*files_, other.path_, flushed_);
+  other.last_crc_ = last_crc_;
   flushed_ = 0;
   return {};
 }

@@ -36,7 +36,7 @@ class KeyLog {
   Status Sync();
 
   // Replaces `entries` with a thousand or two from `position` on, and gives the position after
-  // them. A torn block ends the log; a wrong checksum is kDamaged.
+  // them. A file that is missing, cut short or fails a checksum is kDamaged.
   Result<uint64_t> Read(uint64_t position, std::vector<KeyEntry>& entries);
 
   Status Clear();
@@ -44,6 +44,11 @@ class KeyLog {
   Status CutBack(uint64_t size);
   // Takes the place of `other`, durably.
   Status MoveOver(KeyLog& other);
+
+  // Tells the log as it is now from any other; 0 for an empty one. Nothing may be buffered.
+  [[nodiscard]] uint64_t seal() const;
+  // Whether the file still starts with all that it had under that seal.
+  Result<bool> Extends(uint64_t seal);
 
   [[nodiscard]] uint64_t size() const { return flushed_ + buffer_.size(); }
   [[nodiscard]] size_t buffered() const { return buffer_.size(); }
@@ -57,6 +62,7 @@ class KeyLog {
   io::FileSystem* files_;
   std::string path_;
   uint64_t flushed_;
+  uint64_t last_crc_ = 0;  // Of the last block.
   std::string buffer_;
   size_t block_start_ = 0;  // Of the open block; the buffer's size if there is none.
 };

@@ -1,6 +1,9 @@
 #include "migrate/journal/time_index.h"
 
+#include <xxhash.h>
+
 #include <algorithm>
+#include <array>
 
 #include "proxy/base/text.h"
 
@@ -117,6 +120,17 @@ Status TimeIndex::Clear() {
     KF_TRY(buckets_.begin()->second.log.Clear());
   }
   return {};
+}
+
+uint64_t TimeIndex::seal() const {
+  uint64_t seal = 0;
+  for (const auto& [id, bucket] : buckets_) {
+    const auto& [start, level, generation] = id;
+    const std::array<uint64_t, 4> facts = {
+        static_cast<uint64_t>(start), static_cast<uint64_t>(level), generation, bucket.log.size()};
+    if (bucket.log.size() > 0) seal += XXH3_64bits(facts.data(), sizeof facts);
+  }
+  return seal;
 }
 
 uint64_t TimeIndex::bytes() const {

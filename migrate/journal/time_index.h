@@ -51,6 +51,8 @@ class TimeIndex {
 
   [[nodiscard]] bool empty() const { return buckets_.empty(); }
   [[nodiscard]] uint64_t bytes() const;
+  // Of the names and sizes of its files. Nothing may be buffered.
+  [[nodiscard]] uint64_t seal() const;
 
  private:
   // Start, level and generation. A file is only appended to by the process that made it.

@@ -100,7 +100,7 @@ Result<std::string> Abilities::Objection(rdb::Value& value) const {
 Status Abilities::CheckDb(Db source, Db target) const {
   if (target < databases) return {};
   return Error(
-      Code::kFailed,
+      Code::kUnsupported,
       "the source uses database {0}, but {1}; choose with --db-map {0}:0 or --exclude-db {0}",
       source,
       cluster && databases == 1

@@ -29,7 +29,7 @@ struct Abilities {
   [[nodiscard]] bool CanRestore(const rdb::Value& value) const;
   // Why the target cannot hold the value at all; empty if it can.
   Result<std::string> Objection(rdb::Value& value) const;
-  // kFailed, with the way out, if the target has no such database.
+  // kUnsupported, with the way out, if the target has no such database.
   Status CheckDb(Db source, Db target) const;
 };
 

@@ -57,9 +57,8 @@ Status KeyWriter::Write(Output& out, Db db, std::string_view key, rdb::Value& va
     return text ? WriteString(out, db, key, *text, deadline)
                 : Rebuild(out, db, key, value, deadline, true);
   }
-  KF_ASSIGN(const std::string objection, target_.Objection(value));
-  if (!objection.empty())
-    return skip_(fmt::format("key {} in db {} {}", Quote(key), db, objection));
+  KF_ASSIGN(const bool fits, Fits(db, key, value));
+  if (!fits) return {};
   if (value.kind() == rdb::Kind::kModule) return WriteModuleValue(out, db, key, value, deadline);
   KF_ASSIGN(const auto raw, value.Raw(kLargestWhole));
   if (!raw || !target_.CanRestore(value)) return Rebuild(out, db, key, value, deadline, !raw);
@@ -67,6 +66,32 @@ Status KeyWriter::Write(Output& out, Db db, std::string_view key, rdb::Value& va
     rdb::AppendPayloadBulk(command, value.type(), *raw, target_.rdb_version);
     return Status();
   });
+}
+
+Status KeyWriter::Rehearse(Db db, std::string_view key, rdb::Value& value,
+                           std::optional<Deadline> deadline) {
+  if (deadline && kKeyBias.IsHeld(*deadline)) return LooksHeld({db, key}, *deadline);
+  return value.kind() == rdb::Kind::kString ? Status() : Fits(db, key, value).status();
+}
+
+Result<bool> KeyWriter::Fits(Db db, std::string_view key, rdb::Value& value) {
+  KF_ASSIGN(std::string objection, target_.Objection(value));
+  if (objection.empty() && target_.proxy && value.kind() == rdb::Kind::kStream) {
+    KF_ASSIGN(const auto raw, value.Raw(kLargestWhole));
+    if (!raw || !target_.CanRestore(value)) {
+      objection = "is a stream that cannot be restored whole, and a proxy takes no stream commands";
+    }
+  }
+  if (!objection.empty()) {
+    KF_TRY(skip_(fmt::format("key {} in db {} {}", Quote(key), db, objection)));
+    return false;
+  }
+  if (value.kind() != rdb::Kind::kModule) return true;
+  KF_ASSIGN(const uint64_t size, value.RawSize());
+  if (size + rdb::kPayloadOverheadBytes <= target_.max_bulk_bytes) return true;
+  return Error(Code::kUnsupported,
+               "key {} in db {} is a module's value of {}; raise the target's proto-max-bulk-len",
+               Quote(key), db, FormatBytes(size));
 }
 
 Status KeyWriter::WriteString(Output& out, Db db, std::string_view key, std::string_view text,
@@ -116,11 +141,6 @@ Status KeyWriter::Restore(Output& out, Db db, std::string_view key,
 Status KeyWriter::WriteModuleValue(Output& out, Db db, std::string_view key, rdb::Value& value,
                                    std::optional<Deadline> deadline) {
   KF_ASSIGN(const uint64_t size, value.RawSize());
-  if (size + rdb::kPayloadOverheadBytes > target_.max_bulk_bytes) {
-    return Error(Code::kFailed,
-                 "key {} in db {} is a module's value of {}; raise the target's proto-max-bulk-len",
-                 Quote(key), db, FormatBytes(size));
-  }
   return Restore(out, db, key, deadline, [&](std::string& command) {
     resp::AppendHeader(command, '$', static_cast<int64_t>(size + rdb::kPayloadOverheadBytes));
     KF_TRY(rdb::PassPayload(value, target_.rdb_version, [&](std::string_view piece) {
@@ -134,12 +154,6 @@ Status KeyWriter::WriteModuleValue(Output& out, Db db, std::string_view key, rdb
 
 Status KeyWriter::Rebuild(Output& out, Db db, std::string_view key, rdb::Value& value,
                           std::optional<Deadline> deadline, bool large) {
-  if (target_.proxy && value.kind() == rdb::Kind::kStream) {
-    return skip_(
-        fmt::format("key {} in db {} is a stream that cannot be restored whole, and a proxy takes "
-                    "no stream commands",
-                    Quote(key), db));
-  }
   // A proxy has no RENAME.
   const bool aside = large && !target_.proxy;
   KF_ASSIGN(const std::string name, aside ? scratch_(db, key) : Result(std::string(key)));

@@ -42,6 +42,8 @@ class KeyWriter {
 
   Status Write(Output& out, Db db, std::string_view key, rdb::Value& value,
                std::optional<Deadline> deadline);
+  // Finds what Write would refuse, and writes nothing.
+  Status Rehearse(Db db, std::string_view key, rdb::Value& value, std::optional<Deadline> deadline);
   Status WriteString(Output& out, Db db, std::string_view key, std::string_view text,
                      std::optional<Deadline> deadline);
   // `payload` is one that the target accepts as it is.
@@ -55,6 +57,8 @@ class KeyWriter {
  private:
   class Pieces;
 
+  // False for a value that has been skipped.
+  Result<bool> Fits(Db db, std::string_view key, rdb::Value& value);
   Status Restore(Output& out, Db db, std::string_view key, std::optional<Deadline> deadline,
                  const std::function<Status(std::string&)>& append_payload);
   Status WriteModuleValue(Output& out, Db db, std::string_view key, rdb::Value& value,

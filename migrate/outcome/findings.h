@@ -5,6 +5,7 @@
 #include <map>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "proxy/base/units.h"
 
@@ -37,8 +38,10 @@ struct Findings {
   uint64_t ttl = 0;
   uint64_t unsettled = 0;
   uint64_t repaired = 0;
+  uint64_t others = 0;  // Keys on the target that are not the migration's, and so no difference.
   std::optional<Millis> worst_ttl_drift;
-  std::string not_compared;  // What a quicker mode left out; empty for a full one.
+  std::string not_compared;          // What a quicker mode left out; empty for a full one.
+  std::vector<std::string> remarks;  // Sentences that explain figures which seem not to agree.
 };
 
 // Called on the verifying thread. Differences are handed over as found, and not kept.

@@ -15,11 +15,18 @@ enum class State { kFailed, kConnecting, kSnapshot, kCatchingUp, kInSync, kDone 
 
 std::string_view StateName(State state);
 
+// A source that has come back with a new history and few keys, and is not followed.
+struct ResetReport {
+  uint64_t held_keys = 0;
+  uint64_t source_keys = 0;
+};
+
 struct ShardReport {
   State state = State::kConnecting;
   std::string source;
   std::string protocol;
   std::string error;
+  std::optional<ResetReport> source_reset;
   std::optional<Offset> source_offset;
   std::optional<Offset> received_offset;
   std::optional<Offset> durable_offset;
@@ -56,6 +63,7 @@ struct LastVerify {
   bool equal = false;
   bool complete = false;     // Not one of the quicker modes.
   uint64_t differences = 0;  // That it did not repair.
+  bool operator==(const LastVerify&) const = default;
 };
 
 struct Report {
@@ -72,6 +80,12 @@ struct Report {
   std::optional<uint64_t> max_bytes_per_second;  // Empty for no limit.
   std::optional<uint64_t> max_commands_per_second;
   std::optional<LastVerify> last_verify;
+  std::string uncounted;                // Why the two sides' key counts have not been compared.
+  std::string known_difference;         // It stands until it is repaired or disproved.
+  std::vector<std::string> source_ids;  // What the source is known by, whatever its address.
+  // The source's slots that are left out; of several sidecars, those that none carries.
+  std::string slots_left_out;
+  bool merged = false;  // Of several sidecars.
   std::vector<ShardReport> shards;
 };
 

@@ -23,6 +23,8 @@ class Applier {
   virtual Result<std::optional<Checkpoint>> Load() = 0;
   virtual Status Save(const Checkpoint& checkpoint) = 0;
   virtual Status Forget() = 0;
+  // The target's database in which the checkpoint is a key, if it is one.
+  [[nodiscard]] virtual std::optional<Db> checkpoint_db() const { return std::nullopt; }
 
   // The batch may stay in flight until the next call has returned, and must live that long.
   virtual Status Submit(Epoch epoch, Batch& batch, const Confirm& confirm) = 0;

@@ -15,6 +15,7 @@ void Batch::Reset(Offset start) {
   flushes = 0;
   unsettles.clear();
   unsettles_with_doubts.clear();
+  unsettles_with_wrong_values.clear();
   refusals.clear();
   bytes_.clear();
   commands_.clear();

@@ -27,7 +27,6 @@ class Batch final : public Output {
   enum class NoteKind : uint8_t {
     kDoubt,
     kEstimated,
-    kForeign,
     // The keys of one command that builds one from another: a doubt on any spreads to all.
     kLinked,
     kLinkedToPrevious,
@@ -91,6 +90,7 @@ class Batch final : public Output {
   std::string unsettles;  // Why every key must be checked afterwards; usually empty.
   // The same, if any key is in doubt by then. Until it is confirmed, that is not known.
   std::string unsettles_with_doubts;
+  std::string unsettles_with_wrong_values;  // As that, but doubts about deadlines do not count.
   std::vector<Refusal> refusals;
 
  private:

@@ -3,11 +3,34 @@
 #include <array>
 
 #include "migrate/routing/key_scan.h"
+#include "proxy/base/text.h"
 
 namespace keyferry::migrate {
 namespace {
 
 constexpr std::string_view kTextMark = "\n--";
+
+// From __keyferry__ID_SHARD, or __keyferry__{TAG}part_ID_SHARD.
+std::string MigrationIdOf(std::string_view name) {
+  constexpr std::string_view kScratchMark = "}part_";
+  const size_t scratch = name.find(kScratchMark);
+  name.remove_prefix(scratch == std::string_view::npos ? std::min(kOwnPrefix.size(), name.size())
+                                                       : scratch + kScratchMark.size());
+  return Printable(Split(name, '_').front());
+}
+
+// None where functions are absent or forbidden.
+Result<std::vector<std::string>> OwnLibrariesOn(Node& master) {
+  const std::string pattern = std::string(kOwnPrefix) + "*";
+  KF_ASSIGN(const net::Reply libraries, master.Send(std::array<std::string_view, 4>{
+                                            "FUNCTION", "LIST", "LIBRARYNAME", pattern}));
+  std::vector<std::string> names;
+  names.reserve(libraries.elements.size());
+  for (const net::Reply& library : libraries.elements) {
+    names.emplace_back(FieldOf(library, "library_name"));
+  }
+  return names;
+}
 
 }  // namespace
 
@@ -112,19 +135,38 @@ Status Bookmark::Remove() {
   return node_.Call({"DEL", name_}).status();
 }
 
-Status RemoveAllBookkeeping(Servers& target) {
-  const std::string pattern = std::string(kOwnPrefix) + "*";
+Result<std::set<std::string>> MigrationsOn(Servers& target) {
+  std::set<std::string> ids;
+  if (target.cluster() || target.version() == resp::Version()) return ids;
+  Node& master = target.AnyMaster();
+  if (target.version() >= resp::Version{7, 0}) {
+    KF_ASSIGN(const auto libraries, OwnLibrariesOn(master));
+    for (const std::string& name : libraries) ids.insert(MigrationIdOf(name));
+  }
+  KF_ASSIGN(const resp::Info keyspace, master.Info("keyspace"));
+  for (const auto& [db, count] : keyspace.key_counts()) {
+    KF_ASSIGN(const auto keys, OwnKeysIn(master, db, count));
+    for (const std::string& name : keys) {
+      if (name.find('{') == std::string::npos) ids.insert(MigrationIdOf(name));
+    }
+  }
+  return ids;
+}
+
+Status RemoveBookkeepingOf(Servers& target,
+                           const std::function<bool(const std::string& id)>& wanted) {
   for (Node* master : target.masters()) {
-    KF_ASSIGN(const net::Reply libraries, master->Send(std::array<std::string_view, 4>{
-                                              "FUNCTION", "LIST", "LIBRARYNAME", pattern}));
-    for (const net::Reply& library : libraries.elements) {
-      KF_TRY(master->Call({"FUNCTION", "DELETE", FieldOf(library, "library_name")}));
+    KF_ASSIGN(const auto libraries, OwnLibrariesOn(*master));
+    for (const std::string& name : libraries) {
+      if (wanted(MigrationIdOf(name))) KF_TRY(master->Call({"FUNCTION", "DELETE", name}));
     }
   }
   return ScanKeys(target, [&](const KeyList& list) {
     Requests deletes(list.db);
     for (const std::string& key : list.keys) {
-      if (key.starts_with(kOwnPrefix)) deletes.Add(target.Route(key), {"UNLINK", key});
+      if (key.starts_with(kOwnPrefix) && wanted(MigrationIdOf(key))) {
+        deletes.Add(target.Route(key), {"UNLINK", key});
+      }
     }
     return target.Run(deletes);
   });

@@ -22,6 +22,9 @@ class Bookmark {
   // For writes that went through no batch: tells `batch` if they have come to the key's database.
   Status NoticeNeighbours(Batch& batch);
   Status Remove();
+  [[nodiscard]] std::optional<Db> key_db() const {
+    return in_library_ ? std::nullopt : std::optional(db_);
+  }
 
  private:
   Result<std::optional<std::string>> ReadLibrary();
@@ -37,7 +40,11 @@ class Bookmark {
   std::set<Db> used_;
 };
 
-// Removes the bookkeeping of every migration from a target.
-Status RemoveAllBookkeeping(Servers& target);
+// The ids of the migrations that have a checkpoint on the target, as far as they can be seen
+// without a scan.
+Result<std::set<std::string>> MigrationsOn(Servers& target);
+// Removes the checkpoints and half-built keys of the migrations whose id is `wanted`.
+Status RemoveBookkeepingOf(Servers& target,
+                           const std::function<bool(const std::string& id)>& wanted);
 
 }  // namespace keyferry::migrate

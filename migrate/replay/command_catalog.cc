@@ -7,6 +7,16 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr size_t kMaxLearnt = 4096;
+// Where COMMAND is forbidden, a command is taken to start with its key.
+constexpr resp::CommandSpec kGuess = {"", 1, 1, 1};
+
+// Whether it can change more than the keys in its arguments, in their database.
+bool ReachesFar(resp::Role role) {
+  using enum resp::Role;
+  static constexpr std::array kRoles = {kFlushAll, kFlushDb, kSwapDb, kFunction,
+                                        kEval,     kEvalSha, kMove,   kCopy};
+  return std::ranges::count(kRoles, role) > 0;
+}
 
 }  // namespace
 
@@ -23,7 +33,8 @@ Result<const resp::CommandSpec*> CommandCatalog::Look(resp::Args args,
     found = learnt_.emplace(args[0], learnt).first;
   }
   const Learnt& learnt = found->second;
-  resp::FindKeys(learnt.spec, args, keys);
+  resp::FindKeys(learnt.stands_for != nullptr ? *learnt.stands_for : learnt.spec, args, keys);
+  if (learnt.stands_for != nullptr) return learnt.stands_for;
   if (learnt.movable) KF_TRY(AskForKeys(args, keys));
   return learnt.known ? &learnt.spec : nullptr;
 }
@@ -31,8 +42,11 @@ Result<const resp::CommandSpec*> CommandCatalog::Look(resp::Args args,
 Result<CommandCatalog::Learnt> CommandCatalog::Learn(std::string_view name) {
   KF_ASSIGN(const net::Reply reply, Ask(std::array<std::string_view, 3>{"COMMAND", "INFO", name}));
   const net::Reply& info = reply[0];
-  // Where COMMAND is forbidden, the command is tried, and taken to start with its key.
-  if (info.elements.empty()) return Learnt{.known = reply.is_error(), .spec = {"", 1, 1, 1}};
+  if (reply.is_error()) return Learnt{.stands_for = &kGuess};
+  if (info.elements.empty()) return Learnt{.spec = kGuess};
+  // After rename-command, a server still describes a command under its first name.
+  const resp::CommandSpec* renamed = resp::FindCommand(info[0].text);
+  if (renamed != nullptr && ReachesFar(renamed->role)) return Learnt{.stands_for = renamed};
   const auto position = [&](size_t i) { return static_cast<int>(info[i].integer); };
   return Learnt{
       .known = true,
@@ -52,12 +66,19 @@ Status CommandCatalog::AskForKeys(resp::Args args, std::vector<std::string_view>
   return {};
 }
 
-Result<net::Reply> CommandCatalog::Ask(resp::Args args) {
+bool CommandCatalog::IsGuess(const resp::CommandSpec* spec) { return spec == &kGuess; }
+
+Result<Servers*> CommandCatalog::Target() {
   if (!target_) {
     KF_ASSIGN(target_, shared_.ConnectTarget(loop_));
   }
   KF_TRY(target_->CheckIdle());
-  KF_ASSIGN(net::Reply reply, target_->AnyMaster().Send(args));
+  return target_.get();
+}
+
+Result<net::Reply> CommandCatalog::Ask(resp::Args args) {
+  KF_ASSIGN(Servers * target, Target());
+  KF_ASSIGN(net::Reply reply, target->AnyMaster().Send(args));
   if (reply.is_error() && net::ServerError(reply.text).temporary())
     return net::ServerError(reply.text);
   return reply;

@@ -19,11 +19,17 @@ class CommandCatalog {
   // Replaces `keys`. Null for a command that the target does not know either.
   Result<const resp::CommandSpec*> Look(resp::Args args, std::vector<std::string_view>& keys);
 
+  // Whether a spec from Look is only a guess, since the target would not say.
+  static bool IsGuess(const resp::CommandSpec* spec);
+
+  Result<Servers*> Target();
+
  private:
   struct Learnt {
     bool known = false;
     bool movable = false;  // The positions do not tell all of its keys.
     resp::CommandSpec spec;
+    const resp::CommandSpec* stands_for = nullptr;  // In its place: a guess, or what it renames.
   };
 
   Result<Learnt> Learn(std::string_view name);

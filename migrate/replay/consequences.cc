@@ -96,6 +96,10 @@ Status RecordConsequences(ShardState& shard, CommandCatalog& catalog, const Batc
   if (!batch.unsettles_with_doubts.empty() && !(shard.doubts.empty() && batch.refusals.empty())) {
     KF_TRY(shard.Unsettle(batch.unsettles_with_doubts));
   }
+  if (!batch.unsettles_with_wrong_values.empty() &&
+      (shard.doubts.any_of_value() || !batch.refusals.empty())) {
+    KF_TRY(shard.Unsettle(batch.unsettles_with_wrong_values));
+  }
   if (batch.refusals.empty() && batch.notes().empty()) return {};
   Status fatal;
   for (const Batch::Refusal& refusal : batch.refusals) {
@@ -104,11 +108,6 @@ Status RecordConsequences(ShardState& shard, CommandCatalog& catalog, const Batc
   }
   KF_TRY(RecordNotes(shard, batch));
   KF_TRY(shard.FlushJournal());
-  for (const Batch::Note& note : batch.notes()) {
-    if (note.kind != NoteKind::kForeign) continue;
-    KF_TRY(shard.shared.foreign_keys->Erase(shard.shared.selection.Mapped(note.db),
-                                            batch.KeyOf(note)));
-  }
   return fatal;
 }
 

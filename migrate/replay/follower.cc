@@ -31,8 +31,7 @@ Status Follower::Start(const Checkpoint& checkpoint) {
   uncertain_until_ = checkpoint.sent;
   KF_TRY(RecallUnseen(checkpoint));
   KF_ASSIGN(cursor_, shard_.feed.store().OpenCursor({epoch_, checkpoint.applied}));
-  shard_.SetApplied(sent());
-  return {};
+  return shard_.SetApplied(sent());
 }
 
 // The last batch may have run without its consequences having been recorded.
@@ -114,7 +113,7 @@ Result<std::optional<Wipe>> Follower::Fill(Batch& batch, Offset limit, Offset& w
 }
 
 Status Follower::Submit(Batch& batch) {
-  KF_TRY(shard_.deadlines.Flush());
+  KF_TRY(shard_.FlushJournal());
   if (batch.flushes > 0) {
     KF_TRY(shard_.shared.folder.Update([&](FolderRecord& r) { r.own_flushes += batch.flushes; }));
   }
@@ -130,8 +129,7 @@ Status Follower::Confirm(Batch& batch) {
     progress.commands_filtered += batch.filtered;
     progress.client_writes += batch.client_writes;
   });
-  shard_.SetApplied(StreamPoint{epoch_, batch.to});
-  return {};
+  return shard_.SetApplied(StreamPoint{epoch_, batch.to});
 }
 
 Status Follower::Drain() {

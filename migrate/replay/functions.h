@@ -1,17 +1,25 @@
-// FUNCTION commands. A target may get the same one twice: from each shard of a cluster, or from a
-// file that is loaded again.
+// FUNCTION commands, as what they do to each library. A target may get the same one twice, and may
+// hold others' libraries and checkpoints, so none is passed on as it is.
 #pragma once
 
+#include <string>
 #include <string_view>
 #include <vector>
 
+#include "proxy/base/status.h"
 #include "proxy/resp/command.h"
 
 namespace keyferry::migrate {
 
-// Whether the command removes every library, whoever loaded it.
-bool FlushesFunctions(resp::Args args);
-// The command, in a form that is safe to repeat. It views `args`.
-std::vector<std::string_view> RepeatableFunctionCommand(resp::Args args);
+// In this order. Libraries of keyferry's own are left out.
+struct FunctionChanges {
+  bool flush = false;
+  std::vector<std::string> deleted;  // Names.
+  std::vector<std::string> loaded;   // Code.
+};
+Result<FunctionChanges> ChangesOfFunctionCommand(resp::Args args);
+
+// From the code's first line: "#!lua name=NAME".
+std::string_view LibraryName(std::string_view code);
 
 }  // namespace keyferry::migrate

@@ -15,37 +15,38 @@ bool MapsAlone(const Selection& selection, Db db) {
 }
 
 std::optional<Wipe> Flush(ShardState& shard, const Abilities& target, std::optional<Db> db,
-                          Batch& batch) {
+                          bool owns_dbs, Batch& batch) {
   const Selection& selection = shard.shared.selection;
   // A database that the target lacks has had no key written to it.
   if (db && selection.TargetDb(*db).value_or(target.databases) >= target.databases)
     return std::nullopt;
-  if (!shard.shared.OwnsTarget() || !(db ? MapsAlone(selection, *db) : selection.whole())) {
-    return Wipe{db};
-  }
-  ++batch.flushes;
-  if (db) {
-    resp::AppendCommand(batch.OpenInDb(selection.Mapped(*db), Reach::kEveryNode),
-                        {"FLUSHDB", "ASYNC"});
-  } else {
-    resp::AppendCommand(batch.OpenKeyless(Reach::kEveryNode), {"FLUSHALL", "ASYNC"});
+  if (!owns_dbs || (db && !MapsAlone(selection, *db))) return Wipe{db};
+  // Never FLUSHALL: someone may have begun to use another database.
+  for (const Db ours : shard.shared.ownership.databases()) {
+    if (db && selection.Mapped(*db) != ours) continue;
+    ++batch.flushes;
+    resp::AppendCommand(batch.OpenInDb(ours, Reach::kEveryNode), {"FLUSHDB", "ASYNC"});
   }
   return std::nullopt;
 }
 
-Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, Batch& batch) {
+Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, bool owns_dbs,
+              Batch& batch) {
   const Selection& selection = shard.shared.selection;
   const Db a = ParseInt<Db>(args[1]).value_or(0);
   const Db b = ParseInt<Db>(args[2]).value_or(0);
   if (a == b || (!selection.TargetDb(a) && !selection.TargetDb(b))) return {};
   for (const Db db : {a, b}) {
-    if (const auto mapped = selection.TargetDb(db)) KF_TRY(target.CheckDb(db, *mapped));
+    const auto mapped = selection.TargetDb(db);
+    if (!mapped) continue;
+    KF_TRY(target.CheckDb(db, *mapped));
+    KF_TRY(shard.UseDb(db));
   }
   KF_TRY(shard.shared.folder.Update([&](FolderRecord& record) {
     record.swapped_dbs.insert({a, b});
   }));
-  const bool passes = !target.cluster && shard.shared.OwnsTarget() && MapsAlone(selection, a) &&
-                      MapsAlone(selection, b);
+  const bool passes =
+      !target.cluster && owns_dbs && MapsAlone(selection, a) && MapsAlone(selection, b);
   if (passes) {
     resp::AppendCommand(
         batch.OpenKeyless(Reach::kEveryNode),
@@ -60,14 +61,33 @@ Status SwapDb(ShardState& shard, const Abilities& target, resp::Args args, Batch
   return {};
 }
 
+// Those that this shard has loaded, and no other source has too.
+std::set<std::string> LibrariesOnlyOf(const ShardState& shard) {
+  return shard.shared.folder.Get([&](const FolderRecord& folder) {
+    const ShardRecord& ours = folder.shards[shard.index];
+    std::set<std::string> names = ours.libraries;
+    for (const ShardRecord& other : folder.shards) {
+      if (other.source == ours.source) continue;
+      for (const std::string& name : other.libraries) names.erase(name);
+    }
+    return names;
+  });
+}
+
 Status Function(ShardState& shard, resp::Args args, Batch& batch) {
-  const Shared& shared = shard.shared;
-  if (FlushesFunctions(args) && (shared.sources.size() > 1 || !shared.selection.prefix().empty() ||
-                                 shared.folder.Get(&FolderRecord::has_foreign_keys))) {
-    return shard.Skip(
-        "the source flushed its functions, and others may have functions on the target");
+  KF_ASSIGN(FunctionChanges changes, ChangesOfFunctionCommand(args));
+  if (changes.flush) {
+    const std::set<std::string> ours = LibrariesOnlyOf(shard);
+    changes.deleted.assign(ours.begin(), ours.end());
   }
-  resp::AppendCommand(batch.OpenKeyless(Reach::kEveryNode), RepeatableFunctionCommand(args));
+  for (const std::string& name : changes.deleted) {
+    resp::AppendCommand(batch.OpenKeyless(Reach::kEveryNode), {"FUNCTION", "DELETE", name});
+  }
+  for (const std::string& code : changes.loaded) {
+    KF_TRY(shard.NoteLibrary(LibraryName(code)));
+    resp::AppendCommand(batch.OpenKeyless(Reach::kEveryNode),
+                        {"FUNCTION", "LOAD", "REPLACE", code});
+  }
   return {};
 }
 
@@ -83,20 +103,20 @@ void Publish(const aof::Entry& entry, Batch& batch) {
 
 Result<std::optional<Wipe>> TranslateKeyless(ShardState& shard, const Abilities& target,
                                              resp::Role role, const aof::Entry& entry,
-                                             Batch& batch) {
+                                             bool owns_dbs, Batch& batch) {
   switch (role) {
     case resp::Role::kFlushAll:
-      return Flush(shard, target, std::nullopt, batch);
+      return Flush(shard, target, std::nullopt, owns_dbs, batch);
     case resp::Role::kFlushDb:
-      return Flush(shard, target, entry.db, batch);
+      return Flush(shard, target, entry.db, owns_dbs, batch);
     case resp::Role::kSwapDb:
-      KF_TRY(SwapDb(shard, target, entry.args, batch));
+      KF_TRY(SwapDb(shard, target, entry.args, owns_dbs, batch));
       break;
     case resp::Role::kFunction:
       KF_TRY(Function(shard, entry.args, batch));
       break;
     case resp::Role::kPublish:
-      Publish(entry, batch);
+      if (shard.shared.rivals.carries_messages()) Publish(entry, batch);
       break;
     case resp::Role::kScript:
       if (EqualsIgnoreCase(entry.args[1], "load"))

@@ -14,8 +14,9 @@ struct Wipe {
   std::optional<Db> db;  // The source's; nothing for all.
 };
 
+// With `owns_dbs`, a flush or a swap may pass as it is.
 Result<std::optional<Wipe>> TranslateKeyless(ShardState& shard, const Abilities& target,
                                              resp::Role role, const aof::Entry& entry,
-                                             Batch& batch);
+                                             bool owns_dbs, Batch& batch);
 
 }  // namespace keyferry::migrate

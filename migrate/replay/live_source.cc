@@ -69,19 +69,25 @@ Result<std::map<Db, uint64_t>> LiveSource::CountKeys() {
   KF_TRY(follower_.Drain());
   KF_ASSIGN(Servers * source, Connection());
   const link::OffsetProbe probe = shard_.feed.NewProbe();
+  // One INFO gives both, and a server that is out of memory refuses even reads in a transaction.
+  const bool at_once =
+      probe.args[0] == "INFO" && shard_.shared.options.link.mode != config::Mode::kScan;
   Requests requests;
-  requests.Add(Slot{}, {"MULTI"});
-  requests.Extend({"INFO", "keyspace"});
-  resp::AppendCommand(requests.Extend(),
-                      std::vector<std::string_view>(probe.args.begin(), probe.args.end()));
-  requests.Extend({"EXEC"});
+  requests.Add(Slot{}, {at_once ? "INFO" : "MULTI"});
+  if (!at_once) {
+    requests.Extend({"INFO", "keyspace"});
+    resp::AppendCommand(requests.Extend(),
+                        std::vector<std::string_view>(probe.args.begin(), probe.args.end()));
+    requests.Extend({"EXEC"});
+  }
   KF_TRY(source->Run(requests));
-  const ReplyRef keyspace = requests.reply(0).First();
+  const ReplyRef keyspace = at_once ? requests.reply(0) : requests.reply(0).First();
   if (keyspace.type() != ReplyRef::Type::kBulk) {
     return Error(Code::kFailed, "{} does not tell its key counts", source->name());
   }
-  KF_ASSIGN(const StreamPoint point,
-            shard_.feed.Resolve(target_.loop(), probe, keyspace.Next().text()));
+  KF_ASSIGN(
+      const StreamPoint point,
+      shard_.feed.Resolve(target_.loop(), probe, (at_once ? keyspace : keyspace.Next()).text()));
   KF_TRY(follower_.RunTo(point, kCatchUpPatience));
   return resp::Info(keyspace.text()).key_counts();
 }
@@ -101,6 +107,7 @@ Status LiveSource::CopyFunctions() {
                                             "FUNCTION", "LIST", "WITHCODE"}));
   for (const net::Reply& library : libraries.elements) {
     if (FieldOf(library, "library_name").starts_with(kOwnPrefix)) continue;
+    KF_TRY(shard_.NoteLibrary(FieldOf(library, "library_name")));
     KF_TRY(target_.CallEverywhere(std::array<std::string_view, 4>{
         "FUNCTION", "LOAD", "REPLACE", FieldOf(library, "library_code")}));
   }

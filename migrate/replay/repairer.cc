@@ -70,6 +70,16 @@ Status Repairer::Overwrite(const KeyList& list, bool large) {
 }
 
 Status Repairer::Write(Writes& writes, Db db, const std::string& key, const KeyState& state) {
+  const Ownership& ownership = shard_.shared.ownership;
+  const Db target_db = shard_.shared.selection.Mapped(db);
+  if (state.exists) {
+    KF_TRY(shard_.UseDb(db));
+    KF_TRY(ownership.TakeOver(target_db, key));
+  } else {
+    // A command may name a key that the source does not have, and the target had before us.
+    KF_ASSIGN(const bool foreign, ownership.IsForeign(target_db, key));
+    if (foreign) return {};
+  }
   shard_.progress.With([&](Progress& progress) {
     ++progress.keys_repaired;
     progress.keys_repaired_by_deleting += state.exists ? 0 : 1;
@@ -110,12 +120,15 @@ Status Repairer::CheckAt(const KeyList& list, const CheckPlan& plan, const KeyRe
     const KeyState& truth = source.state(keys[n]);
     KF_ASSIGN(const auto mismatch, Compare(truth, target.state(n), ToleranceFor(target_)));
     if (!mismatch) {
+      if (plan.reindex && truth.exists) KF_TRY(shard_.shared.ownership.TakeOver(there.db, key));
       if (plan.reindex) KF_TRY(Reindex(list.db, key, truth, target.state(n)));
       continue;
     }
     const bool expected = IsExpected(list.db, key, *mismatch);
     if (!expected && plan.on_mismatch) plan.on_mismatch(key, *mismatch);
     if (!expected && !plan.repair) continue;
+    // A script may have written it without naming it.
+    if (truth.exists) shard_.owned_keys.Note(list.db, key);
     // In doubt first, so that a repair that is cut short is made again.
     KF_TRY(shard_.doubts.Add(list.db, key, Doubt::kValue));
     if (plan.parts == Parts::kDeadline || (source.from_replica() && !truth.exists)) continue;

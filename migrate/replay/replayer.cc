@@ -2,7 +2,9 @@
 
 #include "migrate/replay/session.h"
 #include "proxy/base/backoff.h"
+#include "proxy/base/crc64.h"
 #include "proxy/base/log.h"
+#include "proxy/base/text.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -48,6 +50,7 @@ Status Replayer::RunSessions(net::Loop& loop) {
     auto session = Session::Open(loop, *shard_, mailbox_);
     Status ended = session.ok() ? (*session)->Run() : session.status();
     if (session.ok()) session->reset();
+    if (ended.Is(Code::kUnsupported)) ended = StopOrCopyAfresh(ended);
     if (!ended.temporary() && !ended.Is(Code::kGone) && !ended.Is(Code::kNoSpace)) return ended;
     shard_->progress.With(
         [](Progress& progress) { progress.phase = Progress::Phase::kConnecting; });
@@ -55,6 +58,26 @@ Status Replayer::RunSessions(net::Loop& loop) {
     if (Since(began) > kLongestPause) backoff.Reset();
     KF_TRY(loop.Sleep(backoff.Next()));
   }
+}
+
+// The AOF keeps what the operator may have removed from the source since. So meeting again what
+// stopped the last run calls for a new snapshot, which is rehearsed before anything is deleted.
+Status Replayer::StopOrCopyAfresh(const Status& cause) {
+  const Epoch epoch = shard_->feed.store().view().epoch;
+  const std::string stop =
+      fmt::format("{:016x}", Crc64(cause.message(), static_cast<uint64_t>(epoch)));
+  if (shard_->record().stopped_on == stop) {
+    log::Warn(
+        "shard {}: the last run stopped here too ({}); taking a new snapshot, in case the "
+        "cause is gone",
+        shard_->index, Split(cause.message(), ';').front());
+    shard_->feed.Resync(epoch);
+    return cause.As(Code::kGone);
+  }
+  const Status recorded = shard_->shared.folder.Update(
+      [&](FolderRecord& record) { record.shards[shard_->index].stopped_on = stop; });
+  if (!recorded.ok()) log::Warn("{}", recorded.message());
+  return cause.As(Code::kFailed);
 }
 
 Status Replayer::ReleaseLive(net::Loop& loop) {

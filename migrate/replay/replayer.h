@@ -26,6 +26,7 @@ class Replayer {
  private:
   void Run(net::Loop& loop);
   Status RunSessions(net::Loop& loop);
+  Status StopOrCopyAfresh(const Status& cause);
   Status ReleaseLive(net::Loop& loop);
 
   std::unique_ptr<ShardState> shard_;

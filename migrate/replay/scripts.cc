@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 
+#include "migrate/replay/lua.h"
 #include "proxy/base/text.h"
 
 namespace keyferry::migrate {
@@ -42,19 +43,26 @@ bool IsExpiryOption(std::string_view arg) {
 Scripts::Facts Scripts::Learn(std::string_view body) {
   std::array<unsigned char, SHA_DIGEST_LENGTH> digest{};
   SHA1(reinterpret_cast<const unsigned char*>(body.data()), body.size(), digest.data());
-  if (uses_time_.size() == kMaxScripts) uses_time_.clear();
+  if (known_.size() == kMaxScripts) known_.clear();
   const auto [entry, is_new] =
-      uses_time_.try_emplace(Hex({reinterpret_cast<const char*>(digest.data()), digest.size()}));
-  if (is_new) entry->second = MentionsTime(body);
-  return {is_new, entry->second};
+      known_.try_emplace(Hex({reinterpret_cast<const char*>(digest.data()), digest.size()}));
+  if (is_new) {
+    const LuaReading reading = ReadLua(body);
+    entry->second = {.uses_time = MentionsTime(body),
+                     .may_differ = reading.may_differ,
+                     .keeps_to_its_keys = reading.keeps_to_its_keys};
+  }
+  Facts facts = entry->second;
+  facts.is_new = is_new;
+  return facts;
 }
 
 Scripts::Facts Scripts::Call(resp::Role role, resp::Args args) {
-  Facts facts{.is_new = false, .uses_time = true};
+  Facts facts{.uses_time = true, .may_differ = true};
   if (role == resp::Role::kEval) {
     facts = Learn(args[1]);
-  } else if (const auto found = uses_time_.find(Lowered(args[1])); found != uses_time_.end()) {
-    facts.uses_time = found->second;
+  } else if (const auto found = known_.find(Lowered(args[1])); found != known_.end()) {
+    facts = found->second;
   }
   facts.uses_time |= std::ranges::any_of(args, IsExpiryOption);
   return facts;

@@ -12,17 +12,20 @@ namespace keyferry::migrate {
 class Scripts {
  public:
   struct Facts {
-    bool is_new;
+    bool is_new = false;
     // It may set, read or move a TTL, and so give another result when it is run later.
-    bool uses_time;
+    bool uses_time = false;
+    // Another release may compute other values with it.
+    bool may_differ = false;
+    bool keeps_to_its_keys = false;
   };
 
   Facts Learn(std::string_view body);
-  // Of an EVAL or EVALSHA. A script that has not been seen is taken to use time.
+  // Of an EVAL or EVALSHA. The worst is assumed of a script that has not been seen.
   Facts Call(resp::Role role, resp::Args args);
 
  private:
-  std::unordered_map<std::string, bool> uses_time_;
+  std::unordered_map<std::string, Facts> known_;
 };
 
 }  // namespace keyferry::migrate

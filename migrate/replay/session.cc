@@ -40,7 +40,7 @@ Result<std::unique_ptr<Session>> Session::Open(net::Loop& loop, ShardState& shar
   const std::string job = shard.shared.folder.Get(&FolderRecord::job);
   KF_ASSIGN(auto target, shard.shared.ConnectTarget(
                              loop, {.timeout = timeout, .writer = job + "-" + shard.name()}));
-  KF_TRY(shard.shared.CheckNoRival(*target, job));
+  KF_TRY(shard.shared.rivals.LookAtTarget(*target, Rivals::Standing::kRunning));
   KF_TRY(target->MeasureLink());
   KF_ASSIGN(auto abilities, Abilities::Of(*target));
   if (!shard.shared.target_clock.known()) {
@@ -87,7 +87,9 @@ Status Session::Run() {
 Result<Checkpoint> Session::Recall() {
   KF_ASSIGN(const auto found, applier_->Load());
   const ShardRecord record = shard_.record();
-  if (mailbox_.Raised(Mailbox::kReload) || record.must_reload) return Checkpoint();
+  const bool reload = mailbox_.Raised(Mailbox::kReload) || record.must_reload;
+  if (reload && shard_.shared.folder.Get(&FolderRecord::flush_pending)) KF_TRY(AwaitFlush());
+  if (reload) return Checkpoint();
   if (!found) {
     if (record.has_written) {
       log::Warn("shard {}: {} has lost our checkpoint, so all keys are written again", shard_.index,
@@ -95,22 +97,80 @@ Result<Checkpoint> Session::Recall() {
       return Checkpoint();
     }
     SetPhase(Progress::Phase::kLoading);
+    KF_TRY(AwaitFlush());
     KF_ASSIGN(const aof::View view,
               WaitForView([](const aof::View& v) { return v.base != aof::BaseState::kNone; }));
     return BeginLoad(view);
   }
-  const auto applied = shard_.feed.store().applied();
-  if (!abilities_.cluster && applied && applied->epoch == found->epoch &&
-      (found->phase != Phase::kFollowing || found->applied < applied->offset)) {
-    // The stream is replayed from the AOF, but holds and repairs were lost with it.
-    KF_TRY(shard_.Unsettle(target_->name() + " has lost its last writes"));
-  }
+  KF_TRY(CheckAgainstFolder(*found));
   return *found;
+}
+
+// The stream is replayed from the checkpoint either way, but holds and repairs are not in it.
+Status Session::CheckAgainstFolder(const Checkpoint& found) {
+  const auto& listed = shard_.inventory.last();
+  const bool following = found.phase == Phase::kFollowing;
+  for (const StreamPoint applied : {shard_.feed.store().applied().value_or(StreamPoint()),
+                                    listed ? listed->applied : StreamPoint()}) {
+    if (applied.epoch != found.epoch || (following && found.sent >= applied.offset)) continue;
+    return shard_.Unsettle(abilities_.cluster
+                               ? shard_.journal_dir() + "/checkpoint is an older copy"
+                               : target_->name() + " has lost its last writes");
+  }
+  if (!following || !listed || listed->applied.epoch != found.epoch ||
+      found.seen <= listed->applied.offset) {
+    return {};
+  }
+  return shard_.Unsettle(shard_.journal_dir() + " is older than the target");
+}
+
+// --existing flush deletes nothing until every shard has a whole snapshot that the target can take.
+Status Session::AwaitFlush() {
+  Shared& shared = shard_.shared;
+  const auto pending = [&] { return shared.folder.Get(&FolderRecord::flush_pending); };
+  const net::Notifier::Subscription on_progress(shared.progress, loop_);
+  for (Epoch rehearsed = Epoch::kNone; pending();) {
+    if (rehearsed == Epoch::kNone || rehearsed != shard_.feed.store().view().epoch) {
+      shared.rehearsed.With([&](auto& ready) { ready.erase(shard_.index); });
+      KF_ASSIGN(const aof::View view,
+                WaitForView([](const aof::View& v) { return v.base != aof::BaseState::kNone; }));
+      KF_TRY(RehearseSnapshot(shard_, *target_, abilities_, view));
+      KF_TRY(WaitForView(
+          [&](const aof::View& v) { return v.epoch != view.epoch || HasWholeBase(v); }));
+      rehearsed = view.epoch;
+      continue;
+    }
+    shared.rehearsed.With([&](auto& ready) { ready.insert(shard_.index); });
+    KF_TRY(FlushIfAllAreReady());
+    const Status waited = loop_.WaitUntil([&] { return !pending(); }, kIdleLook);
+    if (!waited.Is(Code::kTimeout)) KF_TRY(waited);
+  }
+  return {};
+}
+
+Status Session::FlushIfAllAreReady() {
+  Shared& shared = shard_.shared;
+  const std::unique_lock flushing(shared.flushing, std::try_to_lock);
+  const FolderRecord folder = shared.folder.record();
+  if (!flushing || !folder.flush_pending) return {};
+  const std::set<size_t> ready = shared.rehearsed.Get();
+  for (size_t i = 0; i < folder.shards.size(); ++i) {
+    if (folder.shards[i].slots.any() && !ready.contains(i)) return {};
+  }
+  KF_TRY(shared.rivals.LookAtTarget(*target_, Rivals::Standing::kStarting));
+  const bool whole = !shared.selection.shares_target();
+  KF_TRY(shared.folder.Update([&](FolderRecord& record) { record.own_flushes += whole ? 1 : 0; }));
+  KF_TRY(FlushExistingKeys(shared, *target_));
+  KF_TRY(shared.ownership.NoteCounted(false));
+  shard_.deadlines.NoteLate();
+  KF_TRY(shared.folder.Update([](FolderRecord& record) { record.flush_pending = false; }));
+  shared.progress.Notify();
+  return {};
 }
 
 Result<Checkpoint> Session::Clear() {
   SetPhase(Progress::Phase::kLoading);
-  shard_.SetApplied(std::nullopt);
+  KF_TRY(shard_.SetApplied(std::nullopt));
   KF_TRY(applier_->Save(Checkpoint()));
   mailbox_.Take(Mailbox::kReload);
   KF_TRY(shard_.shared.folder.Update(
@@ -118,7 +178,7 @@ Result<Checkpoint> Session::Clear() {
   shard_.SetObstacle({});
   // Nothing will build on the old keys, so they need no guard, and the snapshot may need the space.
   KF_TRY(shard_.deadlines.real().Clear());
-  // The old keys stay on the target until their replacement is safely here.
+  // The old keys stay on the target until their replacement is here, and known to fit it.
   KF_ASSIGN(aof::View view, WaitForView(HasWholeBase));
   if (view.base == aof::BaseState::kDropped || view.first > view.base_offset) {
     log::Warn("shard {}: the AOF no longer reaches back far enough; asking for a full sync",
@@ -128,9 +188,11 @@ Result<Checkpoint> Session::Clear() {
                 return v.epoch != old && HasWholeBase(v);
               }));
   }
+  KF_TRY(RehearseSnapshot(shard_, *target_, abilities_, view));
   KF_TRY(WipeOwnedKeys(shard_, *target_, abilities_, std::nullopt, std::nullopt));
   KF_TRY(shard_.deadlines.Clear());
   KF_TRY(shard_.doubts.Clear());
+  shard_.deadlines.NoteLate();
   return BeginLoad(view);
 }
 
@@ -143,7 +205,7 @@ Result<Checkpoint> Session::BeginLoad(const aof::View& view) {
 
 Result<Checkpoint> Session::Load(const Checkpoint& checkpoint) {
   SetPhase(Progress::Phase::kLoading);
-  shard_.SetApplied(std::nullopt);
+  KF_TRY(shard_.SetApplied(std::nullopt));
   KF_TRY(shard_.shared.folder.Update([&](FolderRecord& record) {
     record.shards[shard_.index].has_written = true;
     record.shards[shard_.index].history.clear();

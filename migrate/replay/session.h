@@ -24,9 +24,11 @@ class Session {
   // For jobs, which run only while the stream is followed, and with nothing in flight.
   net::Loop& loop() { return loop_; }
   ShardState& shard() { return shard_; }
+  Servers& target() { return *target_; }
   Guard& guard() { return guard_; }
   Follower& follower() { return *follower_; }
   LiveSource& source() { return *source_; }
+  Applier& applier() { return *applier_; }
   Repairer& repairer() { return *repairer_; }
   // Ends the replay for good.
   void Finish() { finished_ = true; }
@@ -39,6 +41,9 @@ class Session {
           Abilities abilities);
 
   Result<Checkpoint> Recall();
+  Status CheckAgainstFolder(const Checkpoint& found);
+  Status AwaitFlush();
+  Status FlushIfAllAreReady();
   Result<Checkpoint> Clear();
   Result<Checkpoint> BeginLoad(const aof::View& view);
   Result<Checkpoint> Load(const Checkpoint& checkpoint);

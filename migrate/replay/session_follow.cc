@@ -131,8 +131,11 @@ Status Session::Repair() {
     shard_.shared.progress.Notify();
     return {};
   }
-  if (!repaired.status().temporary())
-    return repaired.status().In("repairing keys that are in doubt");
+  if (!repaired.status().temporary()) {
+    // The next start reads the key anew, and needs no new snapshot for that.
+    const Status cause = repaired.status().In("repairing keys that are in doubt");
+    return cause.Is(Code::kUnsupported) ? cause.As(Code::kFailed) : cause;
+  }
   next_repair_ = SteadyNow() + kAfterFailedRepair;
   // A slow moment is no news, but keys that stay in doubt are.
   if (Since(shard_.doubts.oldest().value_or(SteadyNow())) > shard_.shared.options.lag_threshold) {

@@ -15,14 +15,16 @@ Holding HoldingOf(const config::Options& options) {
 }  // namespace
 
 ShardState::ShardState(Shared& common, size_t shard, link::Feed& source,
-                       Deadlines index_of_deadlines, Doubts open_doubts, KeyLog names)
+                       Deadlines index_of_deadlines, Doubts open_doubts, Inventory listed,
+                       KeyLog names)
     : shared(common),
       index(shard),
       feed(source),
       slots(record().slots),
       deadlines(std::move(index_of_deadlines)),
       doubts(std::move(open_doubts)),
-      owned_keys(common.folder.files(), source.store(), std::move(names)),
+      inventory(std::move(listed)),
+      owned_keys(common.folder, shard, source.store(), std::move(names)),
       name_(common.ShardName(shard)) {}
 
 Result<std::unique_ptr<ShardState>> ShardState::Open(Shared& shared, size_t index,
@@ -33,8 +35,46 @@ Result<std::unique_ptr<ShardState>> ShardState::Open(Shared& shared, size_t inde
             Deadlines::Open(files, dir, shared.target_clock, HoldingOf(shared.options)));
   KF_ASSIGN(auto doubts, Doubts::Load(files, dir + "/doubts"));
   KF_ASSIGN(auto names, KeyLog::Reopen(files, dir + "/owned"));
-  return std::unique_ptr<ShardState>(new ShardState(shared, index, feed, std::move(deadlines),
-                                                    std::move(doubts), std::move(names)));
+  KF_ASSIGN(auto inventory, Inventory::Open(files, dir + "/inventory"));
+  std::unique_ptr<ShardState> shard(new ShardState(shared, index, feed, std::move(deadlines),
+                                                   std::move(doubts), std::move(inventory),
+                                                   std::move(names)));
+  KF_TRY(shard->CheckInventory());
+  return shard;
+}
+
+Status ShardState::CheckInventory() {
+  const std::optional<Inventory::Entry>& last = inventory.last();
+  if (last) applied_ = last->applied;
+  const FolderRecord folder = shared.folder.record();
+  if (!folder.shards[index].has_written || folder.stage >= Stage::kCutOver) return {};
+  const ForeignKeys* foreign = shared.ownership.foreign_keys.get();
+  // A power loss may take the table's last erasures, and the sweep after it makes them again.
+  if (last && foreign != nullptr && foreign->erasures() < last->erasures &&
+      !shared.unsettled.any()) {
+    return foreign->Damaged();
+  }
+  // A lone target has the checkpoint, which shows a folder that has gone back in time.
+  const bool restored = inventory.copied() && !folder.target.nodes.empty();
+  if (last && last->seal == deadlines.seal() + doubts.seal() && !restored) return {};
+  return Unsettle(journal_dir() + " is not as it was last written");
+}
+
+Status ShardState::WriteInventory() {
+  const ForeignKeys* foreign = shared.ownership.foreign_keys.get();
+  return inventory.Write(
+      {deadlines.seal() + doubts.seal(), foreign != nullptr ? foreign->erasures() : 0, applied_});
+}
+
+Status ShardState::UseAnotherDb(Db db) {
+  KF_TRY(shared.ownership.UseDb(shared.selection.Mapped(db)));
+  last_db_ = db;
+  return {};
+}
+
+Status ShardState::NoteLibrary(std::string_view name) {
+  return shared.folder.Update(
+      [&](FolderRecord& record) { record.shards[index].libraries.emplace(Printable(name)); });
 }
 
 Status ShardState::ForEachOwnedKey(net::Loop& loop, std::optional<Offset> until,
@@ -71,11 +111,16 @@ Status ShardState::Unsettle(const std::string& why) { return shared.unsettled.Ad
 Status ShardState::FlushJournal() {
   KF_TRY(deadlines.Flush());
   KF_TRY(Forgive(doubts.Flush()));
+  // A key that we came too late for may expire on the target until it has been repaired.
+  const bool late = deadlines.TakeLate();
+  if (late) late_since_ = SteadyNow();
   progress.With([&](Progress& p) {
     p.keys_in_doubt = doubts.count();
     p.oldest_doubt = doubts.oldest();
+    if (late_since_) p.late = SteadyNow();
   });
-  return {};
+  if (!late && doubts.oldest().value_or(SteadyTime::max()) > late_since_) late_since_.reset();
+  return WriteInventory();
 }
 
 Status ShardState::Forgive(const Status& status) {
@@ -96,10 +141,13 @@ void ShardState::SetObstacle(const Status& obstacle) {
   shared.progress.Notify();
 }
 
-void ShardState::SetApplied(std::optional<StreamPoint> point) {
+Status ShardState::SetApplied(std::optional<StreamPoint> point) {
+  applied_ = point.value_or(StreamPoint());
+  KF_TRY(FlushJournal());
   feed.store().SetApplied(point);
   progress.With([&](Progress& p) { p.applied = point; });
   shared.progress.Notify();
+  return {};
 }
 
 }  // namespace keyferry::migrate

@@ -3,9 +3,11 @@
 
 #include <memory>
 #include <optional>
+#include <set>
 
 #include "migrate/expiry/deadlines.h"
 #include "migrate/journal/doubts.h"
+#include "migrate/journal/inventory.h"
 #include "migrate/journal/owned_keys.h"
 #include "migrate/replay/shared.h"
 #include "proxy/base/guarded.h"
@@ -32,6 +34,7 @@ struct Progress {
   std::optional<SteadyTime> oldest_doubt;
   // Deadlines that were due by this time have been held, or their keys put in doubt.
   SteadyTime tended;
+  SteadyTime late;  // Up to then, keys that expired on the target are accounted for.
 };
 
 // For the replay's thread, except where noted.
@@ -47,6 +50,9 @@ class ShardState {
 
   // Fails with the way out, or counts it if the operator has chosen to skip such things.
   Status Skip(const std::string& what);
+  // Before a write to that database of the source.
+  Status UseDb(Db db) { return db == last_db_ ? Status() : UseAnotherDb(db); }
+  Status NoteLibrary(std::string_view name);
   // A name to build a large key under, recorded so that a crash leaves nothing behind.
   Result<std::string> ScratchName(Db db, std::string_view key, bool in_its_slot);
   // Has every key of the shard checked.
@@ -57,7 +63,7 @@ class ShardState {
   Status Forgive(const Status& status);
   // Shown in status, and logged when it changes.
   void SetObstacle(const Status& obstacle);
-  void SetApplied(std::optional<StreamPoint> point);
+  Status SetApplied(std::optional<StreamPoint> point);
 
   [[nodiscard]] ShardRecord record() const {
     return shared.folder.Get([&](const FolderRecord& folder) { return folder.shards[index]; });
@@ -73,14 +79,25 @@ class ShardState {
   SlotSet slots;  // Those that the shard owns on the source.
   Deadlines deadlines;
   Doubts doubts;
+  Inventory inventory;
+  // From any thread. While a cutover wants them: the streams whose consumer groups may have moved
+  // on.
+  Guarded<std::optional<std::map<Db, std::set<std::string>>>> streams_read;
   OwnedKeys owned_keys;        // From any thread.
   Guarded<Progress> progress;  // From any thread.
 
  private:
   ShardState(Shared& common, size_t shard, link::Feed& source, Deadlines index_of_deadlines,
-             Doubts open_doubts, KeyLog names);
+             Doubts open_doubts, Inventory listed, KeyLog names);
+
+  Status CheckInventory();
+  Status WriteInventory();
+  Status UseAnotherDb(Db db);
 
   std::string name_;
+  std::optional<Db> last_db_;
+  StreamPoint applied_;
+  std::optional<SteadyTime> late_since_;
 };
 
 }  // namespace keyferry::migrate

@@ -1,5 +1,7 @@
 #include "migrate/replay/shared.h"
 
+#include "migrate/replay/bookmark.h"
+
 namespace keyferry::migrate {
 namespace {
 
@@ -42,26 +44,19 @@ Result<std::unique_ptr<Servers>> Shared::ConnectTarget(net::Loop& loop, NodeOpti
   return Servers::Connect(loop, Seeds(*options.target, folder.Get(&FolderRecord::target)), node);
 }
 
+Result<bool> Shared::NoticeOtherCheckpoints(Servers& target) {
+  KF_ASSIGN(std::set<std::string> ids, MigrationsOn(target));
+  const FolderRecord known = folder.record();
+  std::erase_if(
+      ids, [&](const std::string& id) { return id == known.id || known.known_ids.contains(id); });
+  if (ids.empty()) return false;
+  KF_TRY(ownership.NoteNeighbour());
+  KF_TRY(folder.Update([&](FolderRecord& record) { record.known_ids.merge(ids); }));
+  return true;
+}
+
 std::string Shared::ShardName(size_t shard) const {
   return fmt::format("{}_{}", folder.Get(&FolderRecord::id), shard);
-}
-
-Status Shared::CheckNoRival(Servers& target, const std::string& job) const {
-  const std::string ours = fmt::format("{}-{}_", job, folder.Get(&FolderRecord::id));
-  for (const std::string& writer : WritersOf(target.AnyMaster())) {
-    if (!writer.starts_with(job + "-") || writer.starts_with(ours)) continue;
-    return Error(Code::kFailed,
-                 "another keyferry is already migrating the same source to {}; stop that one first",
-                 target.name());
-  }
-  return {};
-}
-
-bool Shared::OwnsTarget() const {
-  return !selection.filters_keys() && options.target_proxy.empty() &&
-         folder.Get([](const FolderRecord& record) {
-           return record.shards.size() == 1 && !record.target_shared;
-         });
 }
 
 }  // namespace keyferry::migrate

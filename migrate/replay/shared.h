@@ -7,11 +7,13 @@
 #include "config/options.h"
 #include "migrate/expiry/target_clock.h"
 #include "migrate/journal/folder.h"
-#include "migrate/journal/foreign_keys.h"
+#include "migrate/journal/ownership.h"
 #include "migrate/journal/unsettled.h"
 #include "migrate/replay/throttle.h"
+#include "migrate/rivals/rivals.h"
 #include "migrate/routing/selection.h"
 #include "migrate/routing/servers.h"
+#include "proxy/base/guarded.h"
 #include "proxy/net/loop.h"
 
 namespace keyferry::migrate {
@@ -28,12 +30,11 @@ struct Shared {
   Result<std::unique_ptr<Servers>> ConnectSource(net::Loop& loop, size_t source,
                                                  Millis timeout = NodeOptions().timeout) const;
   Result<std::unique_ptr<Servers>> ConnectTarget(net::Loop& loop, NodeOptions node = {}) const;
+  // Records the migrations that have left a checkpoint on the target unseen. Says whether any has.
+  Result<bool> NoticeOtherCheckpoints(Servers& target);
+
   // Tells a shard's bookkeeping and connections from any other's.
   [[nodiscard]] std::string ShardName(size_t shard) const;
-  // Fails if another folder's migration is doing `job` on that target: each write would land twice.
-  Status CheckNoRival(Servers& target, const std::string& job) const;
-  // Whether everything on the target came from one shard, so that its flushes can pass as they are.
-  [[nodiscard]] bool OwnsTarget() const;
 
   const config::Options options;
   const std::vector<config::Address> sources;
@@ -42,8 +43,12 @@ struct Shared {
   Unsettled unsettled{folder};
   Throttle throttle{options.rate};
   TargetClock target_clock;
-  std::unique_ptr<ForeignKeys> foreign_keys;  // Null if the target began empty.
-  net::Notifier progress;                     // Of any shard, or of the watch on them.
+  Ownership ownership{folder, selection, !options.target_proxy.empty()};
+  Rivals rivals{folder, ownership, unsettled, options.selection};
+  // For --existing flush: the shards whose snapshots are ready, and the right to do the flush.
+  Guarded<std::set<size_t>> rehearsed;
+  std::mutex flushing;
+  net::Notifier progress;  // Of any shard, or of the watch on them.
 };
 
 }  // namespace keyferry::migrate

@@ -1,6 +1,6 @@
 #include "migrate/replay/snapshot_loader.h"
 
-#include "migrate/replay/keyless_records.h"
+#include "migrate/replay/skip.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -15,12 +15,13 @@ SnapshotLoader::SnapshotLoader(ShardState& shard, Servers& target, const Abiliti
                                Applier& applier, KeyWriter& writer, Scripts& scripts)
     : shard_(shard),
       target_(target),
-      abilities_(abilities),
       applier_(applier),
-      writer_(writer),
-      scripts_(scripts),
       moves_(shard),
-      writes_(target, shard.shared.selection) {}
+      records_(target, shard.shared.selection, abilities, writer, scripts,
+               RecordWriter::Mode::kReal,
+               {"the source", [this](const rdb::Record& record) { return Admit(record); },
+                [this](const std::string& what) { return shard_.Skip(what); },
+                [this](std::string_view name) { return shard_.NoteLibrary(name); }}) {}
 
 Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
   KF_ASSIGN(auto base,
@@ -64,44 +65,48 @@ Status SnapshotLoader::Load(Checkpoint checkpoint, const Chores& chores) {
     }
     const bool is_key = record->type == rdb::Record::Type::kKey;
     keys += is_key ? 1 : 0;
-    if (!is_key || reader.position() >= resume_at) KF_TRY(LoadRecord(*record, reader.value()));
+    if (!is_key || reader.position() >= resume_at) KF_TRY(records_.Write(*record, reader.value()));
   }
 }
 
-Status SnapshotLoader::LoadRecord(const rdb::Record& record, rdb::Value& value) {
-  if (record.type == rdb::Record::Type::kKey) return LoadKey(record, value);
-  const KeylessRecord keyless = TranslateRecord(record, abilities_, scripts_);
-  if (!keyless.objection.empty()) return shard_.Skip("the source has " + keyless.objection);
-  if (keyless.command.empty()) return {};
-  KF_TRY(Flush());
-  return target_.CallEverywhere(keyless.command);
-}
-
-Status SnapshotLoader::LoadKey(const rdb::Record& record, rdb::Value& value) {
-  const Selection& selection = shard_.shared.selection;
-  if (!selection.Includes(record.name) || !selection.IncludesType(rdb::KindName(value.kind())))
-    return {};
+Result<bool> SnapshotLoader::Admit(const rdb::Record& record) {
   KF_ASSIGN(const bool left, moves_.LeaveToOwner(record.name));
-  if (left) return {};
-  if (db_ != record.db) {
-    const auto target_db = selection.TargetDb(record.db);
-    if (!target_db) return {};
-    KF_TRY(abilities_.CheckDb(record.db, *target_db));
-    KF_TRY(writes_.Use(record.db));
-    db_ = record.db;
+  if (left) return false;
+  KF_TRY(shard_.UseDb(record.db));
+  const Ownership& ownership = shard_.shared.ownership;
+  if (ownership.foreign_keys) {
+    KF_TRY(ownership.TakeOver(shard_.shared.selection.Mapped(record.db), record.name));
   }
-  if (ForeignKeys* foreign = shard_.shared.foreign_keys.get()) {
-    KF_TRY(foreign->Erase(selection.Mapped(record.db), record.name));
-  }
-  KF_ASSIGN(const bool gathered,
-            record.deadline ? Result(false) : writes_.GatherString(record.name, value));
-  if (!gathered) KF_TRY(writer_.Write(writes_, record.db, record.name, value, record.deadline));
-  return writes_.SendIfFull();
+  return true;
 }
 
 Status SnapshotLoader::Flush() {
-  KF_TRY(writes_.Flush());
+  KF_TRY(records_.Flush());
   return shard_.FlushJournal();
+}
+
+Status RehearseSnapshot(ShardState& shard, Servers& target, const Abilities& abilities,
+                        const aof::View& view) {
+  uint64_t skipped = 0;
+  const KeyWriter::Skip skip = [&](const std::string& what) {
+    return SkipUnsupported(shard.shared.options, what, skipped, SkipLog::kNone);
+  };
+  RealDeadlines deadlines;
+  KeyWriter writer(abilities, deadlines, {}, skip);
+  Scripts scripts;
+  RecordWriter records(target, shard.shared.selection, abilities, writer, scripts,
+                       RecordWriter::Mode::kRehearsal,
+                       {"the source", [](const rdb::Record&) { return true; }, skip});
+  KF_ASSIGN(auto base, shard.feed.store().OpenBase(target.loop(), view.epoch, view.base_seq));
+  rdb::Reader reader(*base);
+  for (uint64_t next_look = 0;;) {
+    KF_ASSIGN(const rdb::Record* record, reader.Next().In("the snapshot"));
+    if (record->type == rdb::Record::Type::kEnd) return {};
+    KF_TRY(records.Write(*record, reader.value()));
+    if (reader.position() < next_look) continue;
+    next_look = reader.position() + kBytesBetweenLooks;
+    KF_TRY(target.loop().Sleep(Millis(0)));
+  }
 }
 
 }  // namespace keyferry::migrate

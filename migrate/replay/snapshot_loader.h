@@ -5,6 +5,7 @@
 
 #include "migrate/keys/writes.h"
 #include "migrate/replay/applier.h"
+#include "migrate/replay/record_writer.h"
 #include "migrate/replay/scripts.h"
 #include "migrate/replay/slot_moves.h"
 #include "proxy/rdb/reader.h"
@@ -27,19 +28,19 @@ class SnapshotLoader {
   Status Load(Checkpoint checkpoint, const Chores& chores);
 
  private:
-  Status LoadRecord(const rdb::Record& record, rdb::Value& value);
-  Status LoadKey(const rdb::Record& record, rdb::Value& value);
+  Result<bool> Admit(const rdb::Record& record);
   Status Flush();
 
   ShardState& shard_;
   Servers& target_;
-  const Abilities& abilities_;
   Applier& applier_;
-  KeyWriter& writer_;
-  Scripts& scripts_;
   SlotMoves moves_;
-  Writes writes_;
-  std::optional<Db> db_;
+  RecordWriter records_;
 };
+
+// Reads the base to its end, as it arrives, and fails on the first thing in it that the target
+// cannot take. Nothing is written.
+Status RehearseSnapshot(ShardState& shard, Servers& target, const Abilities& abilities,
+                        const aof::View& view);
 
 }  // namespace keyferry::migrate

@@ -9,6 +9,7 @@
 #include "migrate/replay/batch.h"
 #include "migrate/replay/command_catalog.h"
 #include "proxy/aof/store.h"
+#include "proxy/base/text.h"
 
 namespace keyferry::migrate {
 
@@ -62,6 +63,14 @@ class SourceCommand {
   [[nodiscard]] bool carries_all() const { return carried_count_ == keys_.size(); }
   [[nodiscard]] bool carries_none() const { return carried_count_ == 0; }
 
+  // Whether it is one that keyferry has to rewrite, under a name from rename-command.
+  [[nodiscard]] bool renamed() const {
+    return known() && !spec_->name.empty() && !EqualsIgnoreCase(spec_->name, entry_->args[0]);
+  }
+  // Whether nothing says which keys it changes.
+  [[nodiscard]] bool reach_unknown() const {
+    return known() && spec_->name.empty() && (keys_.empty() || CommandCatalog::IsGuess(spec_));
+  }
   [[nodiscard]] bool too_new() const { return !known() || !target_.Knows(*spec_); }
   // Whether an argument is over the target's proto-max-bulk-len.
   [[nodiscard]] bool too_large() const {

@@ -40,6 +40,8 @@ class TransactionApplier final : public Applier {
 
   Status Forget() override { return bookmark_.Remove(); }
 
+  [[nodiscard]] std::optional<Db> checkpoint_db() const override { return bookmark_.key_db(); }
+
   Status Submit(Epoch epoch, Batch& batch, const Confirm& confirm) override {
     return Send(batch,
                 {.phase = Checkpoint::Phase::kFollowing,

@@ -7,6 +7,8 @@ using NoteKind = Batch::NoteKind;
 using resp::Role;
 
 constexpr Millis kFlavourPatience{500};
+// A migration that has come since cannot have written anything yet.
+constexpr Millis kLookGoodFor{2};
 
 // It may reach keys other than those in the usual places, which a prefix cannot find.
 bool IsOpaque(const SourceCommand& command) {
@@ -71,8 +73,18 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
     KF_TRY(Refuse());
     return none;
   }
+  if (command_.reach_unknown() && selection_.TargetDb(entry.db)) {
+    KF_ASSIGN(const bool shared, TargetIsShared());
+    if (shared) {
+      KF_TRY(shard_.Skip(fmt::format(
+          "nothing tells which keys the command {} changes, and others have keys on the target",
+          DescribeCommand(entry.raw))));
+      return none;
+    }
+  }
   if (keyed) {
     KF_TRY(command_.Choose([&](Db db, std::string_view key) { return Admit(db, key, batch); }));
+    if (!command_.carries_none()) KF_TRY(NoteStreamsRead());
     const bool linked = command_.is_script() || (keys > 1 && !command_.splits());
     KF_TRY(linked ? TranslateLinked(batch) : TranslateKeyed(batch));
     return none;
@@ -80,7 +92,38 @@ Result<std::optional<Wipe>> Translator::Translate(const aof::Entry& entry, Batch
   if (target_.proxy && (role == Role::kPublish || role == Role::kScript)) return none;
   if (role == Role::kScript && entry.args.size() == 3) scripts_.Learn(entry.args[2]);
   ++batch.carried;
-  return TranslateKeyless(shard_, target_, role, entry, batch);
+  const bool of_whole_dbs =
+      role == Role::kFlushAll || role == Role::kFlushDb || role == Role::kSwapDb;
+  if (of_whole_dbs) KF_TRY(TargetIsShared());
+  const bool owns_dbs =
+      of_whole_dbs && !command_.renamed() && shard_.shared.ownership.OwnsDatabases();
+  return TranslateKeyless(shard_, target_, role, entry, owns_dbs, batch);
+}
+
+Result<bool> Translator::TargetIsShared() {
+  Shared& shared = shard_.shared;
+  if (!shared.ownership.shared() && Since(looked_for_neighbours_) > kLookGoodFor) {
+    KF_ASSIGN(Servers * target, catalog_.Target());
+    KF_TRY(shared.rivals.LookAtTarget(*target, Rivals::Standing::kRunning));
+    looked_for_neighbours_ = SteadyNow();
+  }
+  return shared.ownership.shared();
+}
+
+// Before 7.4, a source does not stream how many entries a consumer group has read.
+Status Translator::NoteStreamsRead() {
+  const bool claims = command_.spec().name == "xclaim";
+  if (claims || command_.role() == Role::kRename || command_.role() == Role::kMove ||
+      command_.role() == Role::kCopy) {
+    const size_t last = command_.keys().size() - 1;
+    shard_.streams_read.With([&](auto& streams) {
+      if (streams) (*streams)[command_.DbOf(last)].emplace(command_.keys()[last]);
+    });
+  }
+  if (!claims || groups_noted_) return {};
+  KF_TRY(shard_.shared.folder.Update([](FolderRecord& r) { r.has_consumer_groups = true; }));
+  groups_noted_ = true;
+  return {};
 }
 
 // For a command that cannot be run, and whose keys, if it has any, are not known for sure.
@@ -95,6 +138,7 @@ Status Translator::Refuse() {
 
 bool Translator::CanRun() const {
   return !command_.too_new() && !command_.too_large() &&
+         (command_.keys().empty() || !command_.renamed()) &&
          (selection_.prefix().empty() || !IsOpaque(command_)) &&
          (!selection_.filters_types() || TellsItsType(command_)) &&
          (!target_.proxy || PassesAProxy(command_));
@@ -109,11 +153,12 @@ Result<bool> Translator::Admit(Db db, std::string_view key, Batch& batch) {
     KF_ASSIGN(const bool left, moves_.LeaveToOwner(key));
     if (left) return false;
   }
-  if (ForeignKeys* foreign = shard_.shared.foreign_keys.get()) {
-    KF_ASSIGN(const bool was_there, foreign->Contains(*target_db, key));
-    if (was_there) batch.AddNote(NoteKind::kForeign, db, key);
-  }
-  return true;
+  KF_TRY(shard_.UseDb(db));
+  if (!shard_.shared.ownership.foreign_keys) return true;
+  // It must not be built on, and is not ours to delete. If the source has it, the repair says so.
+  KF_ASSIGN(const bool foreign, shard_.shared.ownership.IsForeign(*target_db, key));
+  if (foreign) batch.AddNote(NoteKind::kDoubt, db, key);
+  return !foreign;
 }
 
 // A command on one key, or on several that have no bearing on each other.
@@ -167,23 +212,30 @@ void Translator::LeaveOutByType(Batch& batch) {
 // A command that builds one key from others, or a script.
 Status Translator::TranslateLinked(Batch& batch) {
   const auto& keys = command_.keys();
-  const bool uses_time = command_.is_script() && ScriptUsesTime(batch);
-  if (keys.empty() ? !selection_.TargetDb(command_.entry().db) : command_.carries_none()) {
+  const Scripts::Facts script = command_.is_script() ? ReadScript(batch) : Scripts::Facts();
+  const bool strays = command_.is_script() && (keys.empty() || !script.keeps_to_its_keys);
+  if (strays ? !selection_.TargetDb(command_.entry().db) : command_.carries_none()) {
     ++batch.filtered;
     return {};
   }
   ++batch.carried;
-
-  const bool runs = command_.carries_all() && CanRun() &&
-                    (keys.empty() ? !target_.cluster && selection_.whole()
-                                  : command_.KeysGoTogether() && !selection_.filters_types());
+  bool runs =
+      command_.carries_all() && CanRun() && !command_.renamed() &&
+      (keys.empty() ? !target_.cluster : command_.KeysGoTogether() && !selection_.filters_types());
+  if (strays && runs) {
+    KF_ASSIGN(const bool shared, selection_.whole() ? TargetIsShared() : Result(true));
+    runs = !shared;
+    KF_TRY(shard_.UseDb(command_.entry().db));
+  }
   const bool by_pattern = command_.SortsByPattern();
   if (runs && !(by_pattern && target_.cluster)) command_.AppendWhole(batch);
-  const bool doubtful =
-      !runs || uses_time || by_pattern || (command_.role() == Role::kCopy && CopyMayDropFields());
-  if (keys.empty()) {
-    (doubtful ? batch.unsettles : batch.unsettles_with_doubts) =
-        "a replicated script names none of its keys";
+  if (runs && script.uses_time) shard_.deadlines.NoteLate();
+  const bool doubtful = !runs || script.uses_time || script.may_differ || by_pattern ||
+                        (command_.role() == Role::kCopy && CopyMayDropFields());
+  if (strays) {
+    (doubtful ? batch.unsettles : batch.unsettles_with_wrong_values) =
+        keys.empty() ? "a replicated script names none of its keys"
+                     : "a replicated script may use keys that it does not name";
   }
   for (size_t i = 0; i < keys.size(); ++i) {
     if (!command_.carries(i)) continue;
@@ -209,14 +261,14 @@ bool Translator::CopyMayDropFields() {
   return *copy_may_drop_fields_;
 }
 
-bool Translator::ScriptUsesTime(Batch& batch) {
+Scripts::Facts Translator::ReadScript(Batch& batch) {
   const resp::Args args = command_.entry().args;
   const Scripts::Facts facts = scripts_.Call(command_.role(), args);
   // Later calls come by hash, and may be for any node.
   if (facts.is_new && !target_.proxy) {
     resp::AppendCommand(batch.OpenKeyless(Batch::Reach::kEveryNode), {"SCRIPT", "LOAD", args[1]});
   }
-  return facts.uses_time;
+  return facts;
 }
 
 }  // namespace keyferry::migrate

@@ -28,10 +28,13 @@ class Translator {
   Status TranslateKeyed(Batch& batch);
   Status TranslateLinked(Batch& batch);
   void LeaveOutByType(Batch& batch);
-  bool ScriptUsesTime(Batch& batch);
+  Scripts::Facts ReadScript(Batch& batch);
+  // Whether others use the target, having looked again if none were known to.
+  Result<bool> TargetIsShared();
+  Status NoteStreamsRead();
   [[nodiscard]] bool CanRun() const;
   bool CopyMayDropFields();
-  // Whether the key is carried; if so, also notes whether the target had it before us.
+  // Whether the command may be run on the key.
   Result<bool> Admit(Db db, std::string_view key, Batch& batch);
 
   net::Loop& loop_;
@@ -45,6 +48,8 @@ class Translator {
   ExpiryCommands expiry_;
   Scripts scripts_;
   std::optional<bool> copy_may_drop_fields_;
+  bool groups_noted_ = false;
+  SteadyTime looked_for_neighbours_;
 };
 
 }  // namespace keyferry::migrate

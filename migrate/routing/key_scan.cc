@@ -26,14 +26,16 @@ Status ListKeys(Node& node, Db db, const KeyListVisitor& visit) {
   return {};
 }
 
-Status ScanDb(Node& node, Db db, const KeyListVisitor& visit) {
+Status ScanDb(Node& node, Db db, const KeyListVisitor& visit, std::string_view type) {
   std::string cursor = "0";
   Replies replies;
   std::string request;
   do {
     KF_TRY(node.Select(db));
     request.clear();
-    resp::AppendCommand(request, {"SCAN", cursor, "COUNT", resp::Decimal(kKeysPerStep)});
+    const resp::Decimal count(kKeysPerStep);
+    const std::array<std::string_view, 6> args = {"SCAN", cursor, "COUNT", count, "TYPE", type};
+    resp::AppendCommand(request, resp::Args(args).first(type.empty() ? 4 : 6));
     node.stream().Send(request);
     replies.Clear();
     if (const auto read = replies.Read(node.stream(), node.timeout()); !read.ok()) {
@@ -80,18 +82,18 @@ Result<KeyList> RandomKeys(Node& node, Db db, size_t count) {
 
 }  // namespace
 
-Status ScanKeys(Node& node, const KeyListVisitor& visit) {
+Status ScanKeys(Node& node, const KeyListVisitor& visit, std::string_view type) {
   KF_ASSIGN(const resp::Info keyspace, node.Info("keyspace"));
   for (const auto& [db, count] : keyspace.key_counts()) {
     KF_TRY(node.Select(db));
-    KF_TRY(ScanDb(node, db, visit));
+    KF_TRY(ScanDb(node, db, visit, type));
   }
   return {};
 }
 
-Status ScanKeys(Servers& servers, const KeyListVisitor& visit) {
+Status ScanKeys(Servers& servers, const KeyListVisitor& visit, std::string_view type) {
   // The visitor may have the layout read again.
-  for (Node* master : std::vector(servers.masters())) KF_TRY(ScanKeys(*master, visit));
+  for (Node* master : std::vector(servers.masters())) KF_TRY(ScanKeys(*master, visit, type));
   return {};
 }
 
@@ -115,24 +117,33 @@ Status SampleKeys(Servers& servers, uint64_t count, const KeyListVisitor& visit)
   return {};
 }
 
-Result<std::map<Db, uint64_t>> CountKeys(Node& node) {
+Result<std::vector<std::string>> OwnKeysIn(Node& node, Db db, uint64_t count) {
+  std::vector<std::string> names;
+  if (count > kMaxSpareDbKeys) return names;
+  KF_TRY(node.Select(db));
+  // A pattern that matches nothing expires nothing. KEYS may be forbidden.
+  auto own = node.Call({"KEYS", std::string(kOwnPrefix) + "*"});
+  if (!node.connected()) return own.status();
+  if (!own.ok()) return names;
+  for (net::Reply& name : own->elements) names.push_back(std::move(name.text));
+  return names;
+}
+
+Result<std::map<Db, uint64_t>> CountKeys(Node& node, const std::map<Db, uint64_t>& own) {
   KF_ASSIGN(const resp::Info keyspace, node.Info("keyspace"));
   std::map<Db, uint64_t> counts = keyspace.key_counts();
   for (auto& [db, count] : counts) {
-    if (count > kMaxSpareDbKeys) continue;
-    KF_TRY(node.Select(db));
-    // A pattern that matches nothing expires nothing. KEYS may be forbidden.
-    const auto own = node.Call({"KEYS", std::string(kOwnPrefix) + "*"});
-    if (own.ok()) count -= std::min<uint64_t>(count, own->elements.size());
+    KF_ASSIGN(const auto listed, OwnKeysIn(node, db, count));
+    count -= std::min(count, std::max<uint64_t>(listed.size(), own.contains(db) ? own.at(db) : 0));
   }
   std::erase_if(counts, [](const auto& entry) { return entry.second == 0; });
   return counts;
 }
 
-Result<std::map<Db, uint64_t>> CountKeys(Servers& servers) {
+Result<std::map<Db, uint64_t>> CountKeys(Servers& servers, const std::map<Db, uint64_t>& own) {
   std::map<Db, uint64_t> total;
   for (Node* master : servers.masters()) {
-    KF_ASSIGN(const auto counts, CountKeys(*master));
+    KF_ASSIGN(const auto counts, CountKeys(*master, own));
     for (const auto& [db, count] : counts) total[db] += count;
   }
   return total;

@@ -20,15 +20,18 @@ using KeyListVisitor = std::function<Status(KeyList&)>;
 
 // Visits every key that is on the server throughout, about a thousand at a time. As with SCAN,
 // a key may come twice if the server's table shrinks meanwhile.
-Status ScanKeys(Node& node, const KeyListVisitor& visit);
-Status ScanKeys(Servers& servers, const KeyListVisitor& visit);
+// From Redis 6.0 it can keep to one `type`.
+Status ScanKeys(Node& node, const KeyListVisitor& visit, std::string_view type = {});
+Status ScanKeys(Servers& servers, const KeyListVisitor& visit, std::string_view type = {});
 
 // About `count` keys picked at random, from each server and database by its share.
 Status SampleKeys(Servers& servers, uint64_t count, const KeyListVisitor& visit);
 
-// Keys by database, without keyferry's own.
-Result<std::map<Db, uint64_t>> CountKeys(Node& node);
-Result<std::map<Db, uint64_t>> CountKeys(Servers& servers);
+// keyferry's own keys in a database that has `count` in all. None if it is too large to list.
+Result<std::vector<std::string>> OwnKeysIn(Node& node, Db db, uint64_t count);
+// Keys by database, without keyferry's own: those that can be listed, and at least `own`.
+Result<std::map<Db, uint64_t>> CountKeys(Node& node, const std::map<Db, uint64_t>& own = {});
+Result<std::map<Db, uint64_t>> CountKeys(Servers& servers, const std::map<Db, uint64_t>& own = {});
 
 // Those of `list`'s keys that exist, or that do not.
 Result<std::vector<std::string>> FilterByExistence(Servers& servers, const KeyList& list,

@@ -117,15 +117,20 @@ Status Node::Select(Db db) {
   return {};
 }
 
-std::vector<std::string> WritersOf(Node& node) {
-  std::vector<std::string> writers;
-  const auto clients = node.Call({"CLIENT", "LIST"});
-  if (!clients.ok()) return writers;
+std::vector<Writer> WritersIn(std::string_view client_list) {
+  std::vector<Writer> writers;
   const std::string mark = fmt::format("name={}", kWriterPrefix);
-  for (const std::string_view field : Split(clients->text, ' ')) {
-    if (field.starts_with(mark)) writers.emplace_back(field.substr(mark.size()));
+  for (const std::string_view field : Split(client_list, ' ')) {
+    if (!field.starts_with(mark)) continue;
+    const auto parts = Split(field.substr(mark.size()), '-');
+    writers.push_back({std::string(parts.front()), std::string(Split(parts.back(), '_').front())});
   }
   return writers;
+}
+
+std::vector<Writer> WritersOf(Node& node) {
+  const auto clients = node.Call({"CLIENT", "LIST"});
+  return WritersIn(clients.ok() ? clients->text : "");
 }
 
 bool IsSentinel(const resp::Info& info) {

@@ -76,8 +76,14 @@ class Node {
   std::string outbox_;
 };
 
-// The names, less the prefix, of the migrations' connections. None where CLIENT LIST is forbidden.
-std::vector<std::string> WritersOf(Node& node);
+// A connection that writes for a migration, by its name: JOB-ID_SHARD.
+struct Writer {
+  std::string job;
+  std::string id;
+};
+std::vector<Writer> WritersIn(std::string_view client_list);
+// None where CLIENT LIST is forbidden.
+std::vector<Writer> WritersOf(Node& node);
 
 bool IsSentinel(const resp::Info& info);
 

@@ -29,6 +29,10 @@ class Selection {
   [[nodiscard]] std::vector<Db> SourceDbs(Db target) const;
 
   [[nodiscard]] bool Includes(std::string_view key) const { return !filters_keys_ || Passes(key); }
+  // Whether a key of the target, by its full name, is where one that is carried would be.
+  [[nodiscard]] bool MayWrite(Db target, std::string_view name) const {
+    return StripPrefix(prefix(), name) && Includes(name) && !SourceDbs(target).empty();
+  }
   // By the name that TYPE gives; any that is not built in counts as "module".
   [[nodiscard]] bool IncludesType(std::string_view type) const;
   [[nodiscard]] bool filters_types() const {

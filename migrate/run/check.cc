@@ -84,7 +84,8 @@ class Checker {
     AddRefusal("folder", loaded.ok() ? CheckSameJob(shared_) : loaded, "use another --dir");
     AddRefusal("folder", CheckNotCutOver(shared_), "use another --dir");
     resumes_ = shared_.folder.Get([&](const FolderRecord& record) {
-      return record.stage == Stage::kRunning && record.target.address == outcome_.target;
+      return record.stage == Stage::kRunning && record.HasTouchedTarget() &&
+             record.target.address == outcome_.target;
     });
     if (!resumes_) return;
     Add(Severity::kNote, "folder",
@@ -131,9 +132,10 @@ class Checker {
   Status CheckExisting(Servers& target) {
     if (resumes_) return {};
     const config::Existing existing = shared_.options.existing;
-    if (existing == config::Existing::kRefuse) return SettleExistingKeys(shared_, target).status();
+    KF_ASSIGN(const bool has_keys, CheckExistingKeys(shared_, target));
+    if (!has_keys) return {};
     KF_ASSIGN(const uint64_t count, CountExistingKeys(shared_, target));
-    if (count == 0) return {};
+    flushes_ = existing == config::Existing::kFlush;
     Add(Severity::kNote, "existing-data",
         fmt::format("{} holds {}, {}", target.name(), KeysInWords(count),
                     existing == config::Existing::kFlush
@@ -159,8 +161,20 @@ class Checker {
     return Tolerate("existing-data", CheckExisting(target), "let the target be asked for INFO");
   }
 
+  Status CheckRivals(Sides& sides) {
+    KF_TRY(Tolerate("rivals", CheckNoRival(sides, shared_.rivals), "stop the other migration"));
+    for (const std::string& side : shared_.rivals.unchecked()) {
+      Add(Severity::kNote, "rivals",
+          "the " + side +
+              " does not list its clients, so other migrations that use it are not seen there",
+          "allow CLIENT LIST and CLIENT SETNAME, or make sure that there is none");
+    }
+    return {};
+  }
+
   Status CheckFile() {
     KF_ASSIGN(const auto target, shared_.ConnectTarget(loop_));
+    KF_TRY(shared_.rivals.LookAtTargetAlone(*target));
     KF_TRY(CheckTarget(*target));
     const char* const temporary = std::getenv("TMPDIR");
     return Tolerate("file",
@@ -182,7 +196,12 @@ class Checker {
     for (size_t i = 0; i < sides.source_count(); ++i) {
       KF_TRY(MeasureWrites(sides.source(i), facts_.sources));
     }
+    KF_TRY(CheckRivals(sides));
     KF_TRY(CheckTarget(sides.target()));
+    for (size_t i = 0; flushes_ && i < sides.source_count(); ++i) {
+      KF_TRY(Tolerate("existing-data", CheckSourceIsNoHalfCopy(shared_, sides.source(i)),
+                      "check the order of the addresses"));
+    }
     KF_TRY(Tolerate("same-server", CheckApart(sides), "give addresses of independent servers"));
     const Result<Abilities> abilities = Abilities::Of(sides.target());
     KF_TRY(Tolerate("versions", abilities.status(), "take a newer target, which answers INFO"));
@@ -202,6 +221,7 @@ class Checker {
   Facts facts_;
   Outcome outcome_;
   bool resumes_ = false;
+  bool flushes_ = false;
 };
 
 }  // namespace

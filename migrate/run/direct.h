@@ -10,6 +10,8 @@ namespace keyferry::migrate {
 
 Result<Findings> VerifyAddresses(net::Loop& loop, const config::Options& options,
                                  const VerifyObserver& observer);
-Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target);
+// Releases what a migration that was given up has left. Running migrations keep their holds and
+// their checkpoints, unless it is forced.
+Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target, bool force);
 
 }  // namespace keyferry::migrate

@@ -38,6 +38,7 @@ ShardReport Reporter::Describe(Shard& shard) const {
   if (progress && (report.error.empty() || progress->phase == Progress::Phase::kFailed)) {
     report.error = progress->obstacle.message();
   }
+  if (feed.reset) report.source_reset = {feed.reset->held_keys, feed.reset->source_keys};
   report.full_syncs = feed.full_syncs;
   report.disk_bytes = shard.feed->store().disk_bytes();
   report.snapshot_received_bytes = view.base_bytes;
@@ -118,13 +119,16 @@ Report Reporter::Make() const {
                            : std::nullopt;
     report.lag = report.lag && shard.lag ? std::max(report.lag, shard.lag) : std::nullopt;
   }
-  if (const Status obstacle = watches_.Obstacle(); !obstacle.ok()) {
-    // The last count is from before a new copy, which brings the missing keys by itself.
-    const bool outdated = report.state == State::kSnapshot &&
-                          obstacle.message() == watches_.audit_facts.Get().shortfall;
+  report.known_difference = watches_.KnownDifference().message();
+  const Status obstacle = watches_.Obstacle();
+  if (!obstacle.ok() || !report.known_difference.empty()) {
+    if (report.error.empty()) report.error = obstacle.message();
+    // A new copy may bring the missing keys by itself.
+    if (report.error.empty() && report.state != State::kSnapshot)
+      report.error = report.known_difference;
     report.state = std::min(report.state, State::kCatchingUp);
-    if (report.error.empty() && !outdated) report.error = obstacle.message();
   }
+  report.slots_left_out = FormatSlots(~shared_.selection.slots());
   if (shared_.options.target) AddTargetFacts(report);
   return report;
 }
@@ -138,6 +142,16 @@ void Reporter::AddTargetFacts(Report& report) const {
     if (shared_.options.target_proxy.empty()) report.target_keys = audit.keys->target;
     if (!shared_.selection.filters_keys()) report.source_keys = audit.keys->source;
   }
+  report.uncounted = audit.uncounted;
+  if (report.uncounted.empty() && Since(audit.counted) >= kCountsGoodFor)
+    report.uncounted = "the last count is too old";
+  report.last_verify = shared_.folder.Get(&FolderRecord::last_verify);
+  const ServerIds ids = shared_.rivals.claim().sources;
+  report.source_ids.assign(ids.begin(), ids.end());
+  // An obstacle is most likely their cause too.
+  if (report.error.empty() && report.state >= State::kCatchingUp)
+    report.warnings = watches_.Troubles();
+  if (!target.expiry_warning.empty()) report.warnings.push_back(target.expiry_warning);
   const config::RateOptions limits = shared_.throttle.limits();
   report.max_bytes_per_second = limits.bytes_per_second;
   report.max_commands_per_second = limits.commands_per_second;

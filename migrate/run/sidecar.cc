@@ -24,6 +24,8 @@ struct Sidecar::Parts {
   Status LoadFile(net::Loop& loop);
   Status AwaitStart(net::Loop& caller, SteadyTime give_up);
   Status NeedTarget(std::string_view job) const;
+  Result<Findings> VerifyAndRecord(net::Loop& loop, const config::VerifyOptions& options,
+                                   const VerifyObserver& observer);
 
   Shared shared;
   Shards shards{shared};
@@ -35,14 +37,16 @@ struct Sidecar::Parts {
   std::atomic<bool> cutting_over = false;
   std::atomic<bool> cut_over = false;
   Guarded<Status> failure;
-  Guarded<std::optional<LastVerify>> last_verify;
+  std::atomic<uint64_t> differences_seen = 0;  // By any verify of this process.
   Guarded<std::optional<Report>> file_report;
 };
 
 Status Sidecar::Parts::Supervise(net::Loop& loop) {
   const net::Notifier::Subscription on_change(changes, loop);
   KF_TRY(Admit(loop, shared, shards, watches));
-  shards.Start();
+  shards.StartLinks();
+  KF_TRY(watches.Claim(loop));
+  shards.StartReplay();
   watches.Start();
   started = true;
   changes.Notify();
@@ -74,6 +78,44 @@ Status Sidecar::Parts::NeedTarget(std::string_view job) const {
   return Error(Code::kUsage, "a proxy has no target, so there is nothing to {}", job);
 }
 
+// A difference is recorded as soon as it is found, since the verify may never end. Only a full one
+// that leaves none can clear it.
+Result<Findings> Sidecar::Parts::VerifyAndRecord(net::Loop& loop,
+                                                 const config::VerifyOptions& options,
+                                                 const VerifyObserver& observer) {
+  const uint64_t evictions = shared.folder.Get(&FolderRecord::evictions);
+  uint64_t seen = differences_seen;
+  Status recorded;
+  const auto on_difference = [&](const Difference& difference) {
+    if (!difference.repaired && difference.kind != Difference::Kind::kUnsettled) {
+      ++seen;
+      ++differences_seen;
+      if (shared.folder.Get(&FolderRecord::differences) == 0) {
+        recorded = shared.folder.Update([](FolderRecord& record) { record.differences = 1; });
+      }
+    }
+    if (observer.on_difference) observer.on_difference(difference);
+  };
+  KF_ASSIGN(const Findings findings,
+            RunVerify(loop, shared, &shards, options, {on_difference, observer.on_progress}));
+  KF_TRY(recorded);
+  const uint64_t found =
+      findings.missing + findings.extra + findings.value + findings.ttl - findings.repaired;
+  const uint64_t open = found + findings.unsettled;
+  const bool complete = options.mode == config::VerifyMode::kFull;
+  if (findings.repaired > 0) KF_TRY(watches.CatchUp(loop, SteadyNow() + kVerifyPatience));
+  KF_TRY(shared.folder.Update([&](FolderRecord& record) {
+    record.last_verify = {WallNow(), open == 0, complete, open};
+    const bool conclusive = complete && findings.unsettled == 0 && seen == differences_seen;
+    record.differences = conclusive ? found : std::max(record.differences, found);
+    if (!conclusive || found > 0) return;
+    record.evictions_mended |= record.evictions == evictions;
+    // Where counts compare, the next one has the last word.
+    if (!watches.audit_facts.Get().uncounted.empty()) record.shortfall.clear();
+  }));
+  return findings;
+}
+
 Sidecar::Sidecar(io::FileSystem& files, config::Options options)
     : parts_(std::make_unique<Parts>(files, std::move(options))) {}
 
@@ -94,7 +136,6 @@ Status Sidecar::Run(net::Loop& loop) {
 Report Sidecar::report() const {
   const std::optional<Report> of_file = parts_->file_report.Get();
   Report report = of_file ? *of_file : parts_->reporter.Make();
-  report.last_verify = parts_->last_verify.Get();
   const Status failure = parts_->failure.Get();
   if (parts_->cut_over || !failure.ok()) {
     report.state = failure.ok() ? State::kDone : State::kFailed;
@@ -129,19 +170,7 @@ Result<Findings> Sidecar::Verify(net::Loop& loop, const config::VerifyOptions& o
   KF_TRY(parts_->watches.CatchUp(loop, give_up)
              .As(Code::kFailed)
              .In("the migration has not caught up"));
-  Folder& folder = parts_->shared.folder;
-  const uint64_t evictions = folder.Get(&FolderRecord::evictions);
-  KF_ASSIGN(const Findings findings,
-            RunVerify(loop, parts_->shared, &parts_->shards, options, observer));
-  const uint64_t differences = findings.missing + findings.extra + findings.value + findings.ttl +
-                               findings.unsettled - findings.repaired;
-  const bool complete = options.mode == config::VerifyMode::kFull;
-  parts_->last_verify.Set(LastVerify{WallNow(), differences == 0, complete, differences});
-  if (findings.repaired > 0) KF_TRY(parts_->watches.CatchUp(loop, SteadyNow() + kVerifyPatience));
-  if (complete && differences == 0) {
-    KF_TRY(folder.Update(
-        [&](FolderRecord& record) { record.evictions_mended |= record.evictions == evictions; }));
-  }
+  KF_ASSIGN(const Findings findings, parts_->VerifyAndRecord(loop, options, observer));
   KF_TRY(parts_->watches.Recount(loop, SteadyNow() + kBetweenSamples));
   return findings;
 }
@@ -154,7 +183,7 @@ Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOp
   if (parts_->cutting_over.exchange(true))
     return Error(Code::kFailed, "another cutover is under way");
   auto outcome = RunCutover(loop, parts_->shared, parts_->shards, parts_->watches,
-                            {options, progress, consent});
+                            {options, progress, consent, [this] { return report(); }});
   parts_->cutting_over = outcome.ok();
   parts_->cut_over = outcome.ok();
   parts_->changes.Notify();
@@ -165,6 +194,18 @@ Status Sidecar::Rewrite(net::Loop& loop) {
   KF_TRY(parts_->AwaitStart(loop, SteadyNow() + kVerifyPatience));
   for (Shard* shard : parts_->shards.active()) KF_TRY(shard->feed->Rewrite(loop));
   return {};
+}
+
+Status Sidecar::AcceptReset() {
+  bool accepted = false;
+  for (link::Feed* feed : feeds()) {
+    if (!feed->status().reset) continue;
+    KF_TRY(feed->AcceptReset());
+    accepted = true;
+  }
+  return accepted
+             ? Status()
+             : Error(Code::kFailed, "the source has not been reset, so there is nothing to accept");
 }
 
 Status Sidecar::Limit(const config::RateOptions& rate) {

@@ -34,6 +34,8 @@ class Sidecar {
                                  const CutoverProgress& progress,
                                  const CutoverConsent& consent = {});
   Status Rewrite(net::Loop& loop);
+  // Follows every shard of the source that has been reset.
+  Status AcceptReset();
   // Changes the limits that are given.
   Status Limit(const config::RateOptions& rate);
   // Empty until the source has been reached. They live as long as the sidecar.

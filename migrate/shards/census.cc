@@ -5,8 +5,7 @@
 namespace keyferry::migrate {
 namespace {
 
-// No real deadline passes on the target within this time of the guard's last round.
-constexpr Millis kGuardedFor = Deadlines::kHoldWithin - 2 * TimeIndex::kNarrowest;
+constexpr Millis kOffsetPatience{700};
 
 }  // namespace
 
@@ -41,34 +40,48 @@ Status Standstill::HoldDue(Session& session) { return session.GuardDeadlines(); 
 
 Result<Census> Standstill::Count(Shared& shared, Servers& target, Millis patience,
                                  const Job& then) {
-  Census census{.comparable = !shared.selection.filters_keys() &&
-                              !shared.options.skip_unsupported && !target.proxy()};
-  std::optional<SteadyTime> first_guarded;
+  Census census;
+  const auto rule_out = [&](bool applies, const char* why) {
+    if (applies && census.comparable()) census.why_incomparable = why;
+  };
+  rule_out(target.proxy(), "a proxy cannot count its keys");
+  rule_out(shared.selection.filters_keys(), "only some keys are carried, or the target is shared");
+  rule_out(shared.options.skip_unsupported, "--skip-unsupported may have left keys out");
+  const Db databases = shared.folder.Get(&FolderRecord::target_databases);
+  std::map<Db, uint64_t> checkpoints;
   KF_TRY(ForEach(patience, [&](Session& session) -> Status {
     // A scan's offsets stand for no one moment, so its counts compare only while nothing changes.
     std::optional<StreamPoint> before;
     if (shared.options.link.mode == config::Mode::kScan) {
-      KF_ASSIGN(before, session.shard().feed.ReadSourceOffset(session.loop(), kGuardedFor));
+      KF_ASSIGN(before, session.shard().feed.ReadSourceOffset(session.loop(), kOffsetPatience));
     }
     KF_ASSIGN(const auto counts, session.source().CountKeys());
-    census.comparable &= !before || *before == session.follower().sent();
+    rule_out(before && *before != session.follower().sent(),
+             "with --mode scan, counts compare only while nothing is written");
     for (const auto& [db, count] : counts) {
-      if (const auto mapped = shared.selection.TargetDb(db))
-        census.databases[*mapped].source += count;
+      const auto mapped = shared.selection.TargetDb(db);
+      if (!mapped) continue;
+      census.databases[*mapped].source += count;
+      if (*mapped < databases) KF_TRY(session.shard().UseDb(db));
     }
-    if (!first_guarded && !session.shard().deadlines.empty()) first_guarded = SteadyNow();
     KF_TRY(then(session));
-    census.comparable &= !session.shard().doubts.any_of_value();
+    if (const auto db = session.applier().checkpoint_db()) ++checkpoints[*db];
+    rule_out(session.shard().doubts.any_of_value(), "keys are in doubt");
     return {};
   }));
   KF_TRY(target.CheckIdle());
   KF_TRY(target.Refresh(false));
-  KF_ASSIGN(const auto counts, CountKeys(target));
+  KF_ASSIGN(const auto counts, CountKeys(target, checkpoints));
   for (const auto& [db, count] : counts) {
     if (!shared.selection.SourceDbs(db).empty()) census.databases[db].target = count;
   }
-  census.comparable &=
-      !shared.unsettled.any() && (!first_guarded || Since(*first_guarded) < kGuardedFor);
+  rule_out(shared.unsettled.any(), "keys are being checked against the source");
+  if (!census.comparable() || census.missing() == 0) return census;
+  KF_TRY(ForEach(patience, [&](Session& session) {
+    rule_out(session.shard().deadlines.Overdue(),
+             "counting took so long that keys may have expired on the target meanwhile");
+    return Status();
+  }));
   return census;
 }
 

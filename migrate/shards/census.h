@@ -11,9 +11,10 @@ namespace keyferry::migrate {
 
 struct Census {
   std::map<Db, KeyCounts> databases;  // By the target's numbers.
-  // Every key is carried and none was in doubt, so the target should have at least the source's.
-  bool comparable = false;
+  std::string why_incomparable;
 
+  // Every key is carried and none was in doubt, so the target should have at least the source's.
+  [[nodiscard]] bool comparable() const { return why_incomparable.empty(); }
   [[nodiscard]] KeyCounts total() const;
   [[nodiscard]] uint64_t missing() const;
   [[nodiscard]] uint64_t surplus() const;

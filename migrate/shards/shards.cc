@@ -31,7 +31,10 @@ Status Shards::OpenNew() {
   for (size_t index = all().size(); index < record.shards.size(); ++index) {
     KF_ASSIGN(auto shard, Open(index, record).In(shared_.folder.ShardDir(index)));
     const std::lock_guard lock(mutex_);
-    if (started_) StartShard(*shard);
+    if (started_ && !shard->retired) {
+      shard->feed->Start();
+      if (shard->replayer) shard->replayer->Start();
+    }
     shards_.push_back(std::move(shard));
   }
   return {};
@@ -61,17 +64,21 @@ Result<std::unique_ptr<Shard>> Shards::Open(size_t index, const FolderRecord& re
   const config::Options& options = shared_.options;
   const size_t active =
       std::ranges::count_if(record.shards, [](const auto& s) { return s.slots.any(); });
-  KF_ASSIGN(shard->feed,
-            link::Feed::Open(
-                shared_.folder.files(),
-                {.dir = shared_.folder.ShardDir(index),
-                 .locate = locate,
-                 .aof = AofOptionsFor(options, std::max<size_t>(active, 1)),
-                 .link = options.link,
-                 .has_target = options.target.has_value(),
-                 .listening_port = static_cast<uint16_t>(
-                     options.listen.address ? options.listen.address->port + index : 0),
-                 .snapshot_turn = [this](net::Loop& loop) { return TakeSnapshotTurn(loop); }}));
+  KF_ASSIGN(
+      shard->feed,
+      link::Feed::Open(shared_.folder.files(),
+                       {.dir = shared_.folder.ShardDir(index),
+                        .locate = locate,
+                        .aof = AofOptionsFor(options, std::max<size_t>(active, 1)),
+                        .link = options.link,
+                        .has_target = options.target.has_value(),
+                        .listening_port = static_cast<uint16_t>(
+                            options.listen.address ? options.listen.address->port + index : 0),
+                        .snapshot_turn = [this](net::Loop& loop) { return TakeSnapshotTurn(loop); },
+                        .on_loss =
+                            [this, index](const std::string& path) {
+                              return RecordLostNames(shared_.folder, index, path);
+                            }}));
   if (options.target) {
     KF_ASSIGN(auto state, ShardState::Open(shared_, index, *shard->feed));
     shard->replayer = std::make_unique<Replayer>(std::move(state));
@@ -95,16 +102,16 @@ Result<std::shared_ptr<void>> Shards::TakeSnapshotTurn(net::Loop& loop) {
   });
 }
 
-void Shards::StartShard(Shard& shard) {
-  if (shard.retired) return;
-  shard.feed->Start();
-  if (shard.replayer) shard.replayer->Start();
+void Shards::StartLinks() {
+  for (Shard* shard : active()) shard->feed->Start();
 }
 
-void Shards::Start() {
+void Shards::StartReplay() {
+  for (Shard* shard : active()) {
+    if (shard->replayer) shard->replayer->Start();
+  }
   const std::lock_guard lock(mutex_);
   started_ = true;
-  for (const auto& shard : shards_) StartShard(*shard);
 }
 
 void Shards::Retire(Shard& shard) {

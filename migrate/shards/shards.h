@@ -39,8 +39,9 @@ class Shards {
 
   // Opens those that the folder records and that are not open yet.
   Status OpenNew();
-  // Starts those that are open, and from now on any that is opened.
-  void Start();
+  // Each starts that half of those that are open. After both, any that is opened starts too.
+  void StartLinks();
+  void StartReplay();
   void Retire(Shard& shard);
   void StopReplay();
 
@@ -53,7 +54,6 @@ class Shards {
  private:
   Result<std::unique_ptr<Shard>> Open(size_t index, const FolderRecord& record);
   Result<std::shared_ptr<void>> TakeSnapshotTurn(net::Loop& loop);
-  static void StartShard(Shard& shard);
 
   Shared& shared_;
   std::atomic<int> snapshots_ = 0;

@@ -3,8 +3,11 @@
 #include <array>
 #include <unordered_set>
 
+#include "migrate/outcome/wording.h"
+#include "migrate/replay/bookmark.h"
 #include "migrate/shards/census.h"
 #include "migrate/verify/checker.h"
+#include "migrate/verify/strays.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -28,7 +31,11 @@ class Verifier {
   Result<Findings> Run() {
     findings_.exact = shards_ != nullptr && !Scans();
     if (options_.repair && shards_ == nullptr) KF_TRY(RefuseIfMigrating());
+    if (shards_ != nullptr) KF_TRY(shared_.NoticeOtherCheckpoints(sides_.target()));
     KF_ASSIGN(Census census, CountRoughly());
+    for (const auto& [db, counts] : census.databases) {
+      if (counts.source == 0) unfed_dbs_.insert(db);
+    }
     total_ = census.total().source + census.total().target;
     if (options_.mode != config::VerifyMode::kCounts) KF_TRY(CompareKeys());
     KF_ASSIGN(census, CountSelected());
@@ -46,7 +53,10 @@ class Verifier {
       }
     } else if (options_.mode != config::VerifyMode::kFull && findings_.repaired == 0) {
       findings_.missing = std::max(findings_.missing, census.missing());
-      findings_.extra = std::max(findings_.extra, census.surplus());
+      findings_.extra = std::max(findings_.extra, OurSurplus(census));
+    } else if (counted_at_once_ && findings_.repaired == 0) {
+      // They went after they were compared.
+      findings_.missing = std::max(findings_.missing, census.missing());
     }
     if (options_.mode == config::VerifyMode::kCounts) {
       findings_.not_compared =
@@ -55,12 +65,56 @@ class Verifier {
     findings_.equal = findings_.missing + findings_.extra + findings_.value + findings_.ttl +
                           findings_.unsettled ==
                       0;
+    AddRemarks(census);
     return findings_;
   }
 
  private:
   [[nodiscard]] bool Scans() const {
     return shards_ != nullptr && shared_.options.link.mode == config::Mode::kScan;
+  }
+
+  // As far as counts can show that the keys are ours.
+  [[nodiscard]] uint64_t OurSurplus(const Census& census) const {
+    uint64_t surplus = 0;
+    for (const auto& [db, counts] : census.databases) {
+      if (shards_ != nullptr && !shared_.ownership.HasOnlyOursIn(db)) continue;
+      surplus += counts.target - std::min(counts.source, counts.target);
+    }
+    return surplus;
+  }
+
+  void AddRemarks(const Census& census) {
+    std::vector<std::string>& remarks = findings_.remarks;
+    const bool full = options_.mode == config::VerifyMode::kFull;
+    if (!full) findings_.others = std::max(findings_.others, census.surplus() - OurSurplus(census));
+    if (findings_.others > 0) {
+      remarks.push_back(
+          fmt::format("The target also holds {} that this migration has not written. Such keys are "
+                      "no difference, and are never deleted.",
+                      KeysInWords(findings_.others)));
+    }
+    if (spared_ > 0) {
+      remarks.push_back(
+          fmt::format("The repair has left {} in databases that the source does not use, since "
+                      "they may be someone else's.",
+                      KeysInWords(spared_)));
+    }
+    const uint64_t explained = findings_.others + findings_.missing + findings_.extra;
+    if (census.missing() + census.surplus() > explained - std::min(explained, findings_.repaired)) {
+      remarks.emplace_back(
+          counted_at_once_
+              ? "The counts differ by keys that have expired but are not deleted yet, or that "
+                "someone wrote to the target after it was compared."
+              : "The counts differ because the two sides were counted at different moments, and "
+                "because a count includes keys that have expired but are not deleted yet.");
+    }
+    if (full && findings_.compared < census.total().source) {
+      remarks.push_back(
+          fmt::format("The source counts {} more than were compared. Those had expired, or were "
+                      "created after the comparison had passed their place.",
+                      KeysInWords(census.total().source - findings_.compared)));
+    }
   }
 
   std::unique_ptr<Checker> MakeChecker(const Checker::Found& found) {
@@ -71,13 +125,29 @@ class Verifier {
                             options_.repair ? Purpose::kRepair : Purpose::kVerify, found);
   }
 
-  // A replay that is behind would apply its writes again on top of the repair.
+  // A replay that is behind, or that is resumed, would apply its writes again on top of the repair.
   Status RefuseIfMigrating() {
-    if (WritersOf(sides_.target().AnyMaster()).empty()) return {};
+    Servers& target = sides_.target();
+    if (!WritersOf(target.AnyMaster()).empty()) {
+      return Error(
+          Code::kFailed,
+          "a migration is writing to {}; repair through it, with `keyferry verify --repair "
+          "--dir FOLDER`",
+          target.name());
+    }
+    KF_ASSIGN(const auto claims, ReadClaims(target.AnyMaster()));
+    if (claims && !claims->empty()) {
+      return Error(Code::kFailed,
+                   "a running migration uses {}, perhaps as its source; check the order of the "
+                   "addresses, and repair through that migration",
+                   target.name());
+    }
+    KF_ASSIGN(const auto stopped, MigrationsOn(target));
+    if (stopped.empty()) return {};
     return Error(Code::kFailed,
-                 "a migration is writing to {}; repair through it, with `keyferry verify --repair "
-                 "--dir FOLDER`",
-                 sides_.target().name());
+                 "a stopped migration has its checkpoint on {}; start it again and repair through "
+                 "it, or give it up with `keyferry release`",
+                 target.name());
   }
 
   Status CompareKeys() {
@@ -96,12 +166,7 @@ class Verifier {
       return Paced(list, [&](KeyList& part) { return checker->Check(source, std::move(part)); });
     }));
     if (!limits.sample && CountsRuleOutExtras()) return checker->Finish();
-    KF_TRY(sides_.WalkTarget(limits, [&](KeyList& list) {
-      return Paced(list, [&](KeyList& part) -> Status {
-        KF_ASSIGN(KeyList strays, sides_.Strays(std::move(part)));
-        return strays.keys.empty() ? Status() : checker->Check(0, std::move(strays));
-      });
-    }));
+    KF_TRY(CheckStrays(limits, *checker));
     if (limits.sample) {
       findings_.not_compared = fmt::format(
           "only a sample of {} keys was compared; the other keys were not", findings_.compared);
@@ -109,12 +174,34 @@ class Verifier {
     return checker->Finish();
   }
 
+  Status CheckStrays(const WalkLimits& limits, Checker& checker) {
+    std::optional<StraySorter> sorter;
+    if (shards_ != nullptr)
+      sorter.emplace(loop_, shared_, *shards_, checker, Ownership::Cause::kOperator);
+    KF_TRY(sides_.WalkTarget(limits, [&](KeyList& list) {
+      return Paced(list, [&](KeyList& part) -> Status {
+        const bool spare = options_.repair && unfed_dbs_.contains(part.db);
+        KF_ASSIGN(KeyList strays, sides_.Strays(std::move(part)));
+        if (sorter) return sorter->Add(std::move(strays));
+        if (!spare) return strays.keys.empty() ? Status() : checker.Check(0, std::move(strays));
+        spared_ += strays.keys.size();
+        for (const std::string& key : strays.keys)
+          Record({strays.db, key, Difference::Kind::kExtra, "only on the target"}, std::nullopt);
+        return {};
+      });
+    }));
+    if (!sorter) return {};
+    KF_TRY(sorter->Finish());
+    findings_.others = sorter->others();
+    return {};
+  }
+
   // If the target has every key of the source, and no more keys at one offset, it has no others.
   bool CountsRuleOutExtras() {
     if (shards_ == nullptr || findings_.missing > 0 || Scans()) return false;
     const auto census =
         Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
-    return census.ok() && census->comparable && census->missing() + census->surplus() == 0;
+    return census.ok() && census->comparable() && census->missing() + census->surplus() == 0;
   }
 
   // Keeps to the rate limit, in steps of a tenth of a second.
@@ -180,7 +267,7 @@ class Verifier {
     }
     for (int attempt = 0; shards_ != nullptr && attempt < kCensusAttempts; ++attempt) {
       auto exact = Standstill(loop_, *shards_).Count(shared_, sides_.target(), kCensusPatience);
-      counted_at_once_ = exact.ok() && exact->comparable;
+      counted_at_once_ = exact.ok() && exact->comparable();
       if (counted_at_once_) return exact;
       KF_TRY(loop_.Sleep(Millis(50)));
     }
@@ -200,6 +287,8 @@ class Verifier {
   const VerifyObserver& observer_;
   Findings findings_;
   bool counted_at_once_ = false;
+  std::set<Db> unfed_dbs_;  // The target's, to which no key of a source would go.
+  uint64_t spared_ = 0;
   std::unordered_set<size_t> reported_;
   const SteadyTime started_ = SteadyNow();
   uint64_t done_ = 0;

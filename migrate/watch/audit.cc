@@ -48,32 +48,36 @@ Status Audit::Investigate() {
 }
 
 Status Audit::Poll() {
+  Status compared = Compare();
+  if (!compared.ok()) facts_.Set({.uncounted = compared.message()});
+  return compared;
+}
+
+Status Audit::Compare() {
   KF_ASSIGN(Census census, Count());
-  if (census.comparable && census.missing() > 0 && !investigated_) {
+  if (census.comparable() && census.missing() > 0 && !investigated_) {
     KF_TRY(Investigate());
     KF_ASSIGN(census, Count());
   }
-  AuditFacts facts = facts_.Get();
-  facts.keys = census.total();
-  facts.counted = SteadyNow();
-  if (census.comparable) {
-    const bool was_short = !facts.shortfall.empty();
-    facts.surplus = census.surplus();
-    facts.shortfall.clear();
+  if (census.comparable()) {
+    std::string shortfall;
     if (census.missing() == 0) {
       investigated_ = false;
-    } else {
-      facts.shortfall = !clashes_.empty() ? clashes_
-                                          : fmt::format(
-                                                "the target has {} keys fewer than the source; "
-                                                "`keyferry verify --repair` finds and mends them",
-                                                census.missing());
-      if (!was_short) log::Warn("{}", facts.shortfall);
+    } else if (shortfall = clashes_; shortfall.empty()) {
+      shortfall = fmt::format(
+          "the target has {} keys fewer than the source; `keyferry verify --repair` finds and "
+          "mends them",
+          census.missing());
     }
+    if (!shortfall.empty() && shared_.folder.Get(&FolderRecord::shortfall).empty())
+      log::Warn("{}", shortfall);
+    KF_TRY(shared_.folder.Update([&](FolderRecord& record) { record.shortfall = shortfall; }));
+    KF_TRY(shared_.ownership.NoteCounted(census.surplus() > 0));
   }
-  facts_.Set(facts);
-  return shared_.folder.Update(
-      [&](FolderRecord& record) { record.target_shared |= facts.surplus > 0; });
+  facts_.Set({census.total(), SteadyNow(),
+              census.comparable() ? census.surplus() : facts_.Get().surplus,
+              census.why_incomparable});
+  return {};
 }
 
 }  // namespace keyferry::migrate

@@ -14,7 +14,7 @@ struct AuditFacts {
   std::optional<KeyCounts> keys;
   SteadyTime counted;
   uint64_t surplus = 0;
-  std::string shortfall;  // What is wrong; empty if nothing is known to be.
+  std::string uncounted = "they have not been counted yet";  // Why the counts were not compared.
 };
 
 // Belongs to its loop's thread.
@@ -27,6 +27,7 @@ class Audit {
   Status Poll();
 
  private:
+  Status Compare();
   Result<Census> Count();
   Status Investigate();
 

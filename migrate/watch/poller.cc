@@ -24,11 +24,15 @@ void Poller::RequestStop() {
 }
 
 Status Poller::Fresh(net::Loop& loop, SteadyTime give_up) {
-  const net::Notifier::Subscription ended(on_round_, loop);
   const SteadyTime now = SteadyNow();
   asked_ = true;
   on_ask_.Notify();
-  const Status waited = loop.WaitUntil([&] { return last_.Get().began >= now; }, Until(give_up));
+  return Await(loop, now, give_up);
+}
+
+Status Poller::Await(net::Loop& loop, SteadyTime began, SteadyTime give_up) {
+  const net::Notifier::Subscription ended(on_round_, loop);
+  const Status waited = loop.WaitUntil([&] { return last_.Get().began >= began; }, Until(give_up));
   if (waited.Is(Code::kTimeout)) return Error(Code::kTimeout, "a server has not answered in time");
   KF_TRY(waited);
   return last();

@@ -26,12 +26,18 @@ class Poller {
   [[nodiscard]] Status last() const { return last_.Get().status; }
   // The outcome of a round that begins after this call; kTimeout if none has ended by `give_up`.
   Status Fresh(net::Loop& loop, SteadyTime give_up);
+  // The same, for any round at all.
+  Status AwaitFirst(net::Loop& loop, SteadyTime give_up) {
+    return Await(loop, SteadyTime() + Millis(1), give_up);
+  }
 
  private:
   struct Round {
     SteadyTime began;
     Status status;
   };
+
+  Status Await(net::Loop& loop, SteadyTime began, SteadyTime give_up);
 
   Guarded<Round> last_;
   std::atomic<bool> asked_ = false;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "migrate/outcome/wording.h"
 #include "migrate/watch/source_watch.h"
 #include "proxy/base/log.h"
 #include "proxy/base/text.h"
@@ -15,6 +16,10 @@ constexpr Millis kTargetTimeout = std::chrono::seconds(2);
 // A flush of ours is counted before it is sent. One that stays missing this long never ran, or
 // the server's statistics were reset.
 constexpr Millis kFlushPatience = std::chrono::seconds(15);
+
+// Expiries that go on beyond this are taken to be of someone else's keys.
+constexpr size_t kMostExpirySweeps = 3;
+constexpr Millis kExpirySweepWindow = std::chrono::minutes(10);
 
 int64_t Calls(const resp::Info& info, std::string_view line) {
   return ParseInt(info.Item(line, "calls")).value_or(0) -
@@ -69,6 +74,13 @@ Status TargetWatch::Connect() {
 }
 
 Status TargetWatch::Poll() {
+  Status looked = LookAtAll();
+  if (!looked.ok() && !looked.Is(Code::kNoSpace))
+    facts_.With([](TargetFacts& facts) { facts.clock_skew.reset(); });
+  return looked;
+}
+
+Status TargetWatch::LookAtAll() {
   KF_TRY(Connect());
   const Topology& topology = target_->topology();
   Sightings seen;
@@ -80,6 +92,7 @@ Status TargetWatch::Poll() {
   if (seen.empty()) return first_error;
   Publish(seen);
   KF_TRY(Compare(seen, first_error.ok()));
+  last_seen_ = std::move(seen);
   return first_error;
 }
 
@@ -95,10 +108,14 @@ Status TargetWatch::Look(Node& master, const SlotSet& slots, Sightings& seen) {
   KF_ASSIGN(const WallTime time, master.Time());
   seen[IdentityOf(info)] = {
       {slots, info.Number("evicted_keys").value_or(0), Calls(info, "cmdstat_restore-asking"),
-       Calls(info, "cmdstat_flushall") + Calls(info, "cmdstat_flushdb")},
+       Calls(info, "cmdstat_flushall") + Calls(info, "cmdstat_flushdb"),
+       Calls(info, "cmdstat_flushall"),
+       info.Number("expired_keys").value_or(0) + info.Number("expired_subkeys").value_or(0) +
+           info.Number("expired_fields").value_or(0)},
       TargetClock::LeadOf(time, asked),
       time - (before + Since(asked) / 2),
-      EvictionWarning(master, info)};
+      EvictionWarning(master, info),
+      info.key_counts()};
   return {};
 }
 
@@ -107,7 +124,9 @@ void TargetWatch::Publish(const Sightings& seen) {
                             return s.second.lead;
                           })->second;
   shared_.target_clock.Set(ahead.lead);
-  TargetFacts facts{.clock_skew = ahead.skew};
+  TargetFacts facts = facts_.Get();
+  facts.clock_skew = ahead.skew;
+  facts.eviction_warning.clear();
   for (const auto& [identity, sighting] : seen) {
     if (facts.eviction_warning.empty()) facts.eviction_warning = sighting.eviction_warning;
   }
@@ -128,6 +147,76 @@ bool TargetWatch::FlushedByOthers(const std::string& identity, int64_t before, i
   return now > before;
 }
 
+// The server counts FLUSHDB calls, but does not say of which database.
+TargetWatch::Flush TargetWatch::JudgeFlush(const std::string& identity, const Sighting& now,
+                                           int64_t flushes) const {
+  const auto before = last_seen_.find(identity);
+  if (before == last_seen_.end()) return Flush::kUnknown;
+  const std::set<Db> ours = shared_.ownership.databases();
+  for (const auto& [db, count] : before->second.key_counts) {
+    const auto left = now.key_counts.find(db);
+    if (left != now.key_counts.end() && left->second > count / 2) continue;
+    if (ours.contains(db)) return Flush::kOfOurs;
+    if (left == now.key_counts.end()) --flushes;
+  }
+  return flushes > 0 ? Flush::kUnknown : Flush::kOfOthersKeys;
+}
+
+// No key of ours expires on the target unless a shard came too late to hold it, which the shard
+// finds out by itself. Any other expiry shows a clock that jumped between two looks. The counts in
+// `masters` stay as they were until the new ones have been judged.
+Status TargetWatch::JudgeExpiries(const Sightings& seen, const FolderRecord& old,
+                                  std::map<std::string, TargetRecord>& masters) {
+  const auto accounted = [&](const std::string& identity) {
+    const auto known = old.target_masters.find(identity);
+    return known == old.target_masters.end() || old.flush_pending ? -1 : known->second.expiries;
+  };
+  Expiries now{.read = SteadyNow()};
+  for (const auto& [identity, sighting] : seen) {
+    if (accounted(identity) < 0 || sighting.record.expiries <= accounted(identity)) continue;
+    now.counts[identity] = sighting.record.expiries;
+    masters[identity].expiries = accounted(identity);
+  }
+  if (!unjudged_ && now.counts.empty()) expiries_judged_ = now.read - kTargetTimeout;
+  if (!unjudged_ && !now.counts.empty()) unjudged_ = std::move(now);
+  bool tended = true;
+  bool late = false;
+  for (const Shard* shard : shards_.active()) {
+    const Progress progress = shard->replayer->progress();
+    tended &= unjudged_ && progress.tended >= unjudged_->read;
+    late |= progress.late >= expiries_judged_;
+  }
+  if (unjudged_ && tended) {
+    int64_t count = 0;
+    for (const auto& [identity, expiries] : unjudged_->counts) {
+      count += expiries - accounted(identity);
+      // Others' keys may expire all the time, and each change of the record costs a sync.
+      if (masters.contains(identity) && !old.target_shared) masters[identity].expiries = expiries;
+    }
+    if (!late) KF_TRY(DistrustExpiries(count));
+    expiries_judged_ = std::exchange(unjudged_, std::nullopt)->read - kTargetTimeout;
+  }
+  facts_.With([&](TargetFacts& facts) { facts.expiries_unjudged = unjudged_.has_value(); });
+  return {};
+}
+
+Status TargetWatch::DistrustExpiries(int64_t count) {
+  std::erase_if(expiry_sweeps_, [](SteadyTime then) { return Since(then) > kExpirySweepWindow; });
+  if (shared_.folder.Get(&FolderRecord::target_shared) ||
+      expiry_sweeps_.size() >= kMostExpirySweeps) {
+    facts_.With([](TargetFacts& facts) {
+      facts.expiry_warning =
+          "keys expire on the target that seem to be someone else's, so a jump of its clock would "
+          "go unnoticed; run `keyferry verify` before the cutover";
+    });
+    return {};
+  }
+  expiry_sweeps_.push_back(SteadyNow());
+  return shared_.unsettled.Add(
+      shared_.selection.slots(),
+      fmt::format("the target has expired {} by itself", KeysInWords(count)));
+}
+
 Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
   // Read after the servers' counts, so that each flush of ours that they include is in it.
   const FolderRecord old = shared_.folder.record();
@@ -136,7 +225,7 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
   SlotSet moved;
   SlotSet replaced;
   uint64_t evicted = 0;
-  bool flushed = false;
+  Flush flush = Flush::kOfOthersKeys;
   for (const auto& [identity, sighting] : seen) {
     TargetRecord& now = masters[identity] = sighting.record;
     now.flushes -= old.own_flushes;
@@ -149,8 +238,18 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
     moved |= now.imports != known->second.imports ? now.slots : now.slots & ~known->second.slots;
     if (now.imports != known->second.imports) moved |= target_->topology().moving;
     evicted += std::max<int64_t>(now.evictions - known->second.evictions, 0);
-    flushed |= FlushedByOthers(identity, known->second.flushes, now.flushes);
+    if (!FlushedByOthers(identity, known->second.flushes, now.flushes)) continue;
+    flush =
+        std::max(flush, now.flushalls > known->second.flushalls
+                            ? Flush::kOfOurs
+                            : JudgeFlush(identity, sighting, now.flushes - known->second.flushes));
   }
+  if (old.flush_pending) {  // None of the keys is ours yet.
+    evicted = 0;
+    flush = Flush::kOfOthersKeys;
+  }
+  const bool flushed = flush == Flush::kOfOurs;
+  KF_TRY(JudgeExpiries(seen, old, masters));
 
   if (!shared_.selection.prefix().empty()) {
     // The target's slots are then not the keys' own.
@@ -159,6 +258,8 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
   const SlotSet& share = shared_.selection.slots();
   KF_TRY(shared_.unsettled.Add(replaced & share, "the target has restarted or failed over"));
   KF_TRY(shared_.unsettled.Add(moved & share, "slots have moved on the target"));
+  if (flush == Flush::kUnknown)
+    KF_TRY(shared_.unsettled.Add(share, "someone has flushed a database of the target"));
   KF_TRY(shared_.folder.Update([&](FolderRecord& record) {
     record.target_masters = masters;
     record.target.nodes = NodesOf(target_->topology());

@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <array>
 
+#include "migrate/outcome/wording.h"
 #include "migrate/shards/barrier.h"
+#include "migrate/watch/claim_watch.h"
 #include "migrate/watch/source_watch.h"
 #include "migrate/watch/sweep.h"
 #include "proxy/base/log.h"
@@ -13,6 +15,8 @@ namespace {
 
 constexpr Millis kBetweenLooks{500};
 constexpr Millis kBetweenAudits = std::chrono::seconds(3);
+constexpr Millis kBetweenClaims = std::chrono::seconds(2);
+constexpr int kCountAttempts = 3;
 constexpr Millis kBetweenAttempts{50};
 // A sweep waits for slots to stop moving, but not for ever.
 constexpr Millis kQuietBeforeSweep{200};
@@ -27,6 +31,13 @@ Poller::MakeChore Polling(Args&... args) {
 
 }  // namespace
 
+Status Watches::Claim(net::Loop& loop) {
+  if (!shared_.options.target) return {};
+  claims_.Start("claim-watch", kBetweenClaims, Polling<ClaimWatch>(shared_));
+  const Status claimed = claims_.AwaitFirst(loop, SteadyNow() + 2 * kBetweenClaims);
+  return claimed.Is(Code::kFailed) || claimed.Is(Code::kStopped) ? claimed : Status();
+}
+
 void Watches::Start() {
   source_.Start("source-watch", kBetweenLooks, Polling<SourceWatch>(shared_, shards_));
   if (!shared_.options.target) return;
@@ -40,7 +51,7 @@ void Watches::Start() {
 }
 
 void Watches::Stop() {
-  const std::array pollers = {&sweeper_, &audit_, &janitor_, &target_, &source_};
+  const std::array pollers = {&sweeper_, &audit_, &janitor_, &target_, &source_, &claims_};
   for (Poller* poller : pollers) poller->RequestStop();
   for (Poller* poller : pollers) poller->Stop();
 }
@@ -80,6 +91,8 @@ Status Watches::Tidy(net::Loop& loop) {
     KF_ASSIGN(list.keys, FilterByExistence(*target, {db.value_or(0), list.keys}, true));
     return {};
   };
+  Status trouble =
+      shared_.ownership.foreign_keys ? shared_.ownership.foreign_keys->Sync() : Status();
   for (Shard* shard : shards_.active()) {
     ShardState& state = shard->replayer->shard();
     const bool short_of_space = state.ShortOfSpace();
@@ -92,8 +105,9 @@ Status Watches::Tidy(net::Loop& loop) {
     }
     // The next shard may free the space that this one lacks.
     if (!tidied.Is(Code::kNoSpace) && !tidied.temporary()) KF_TRY(tidied);
+    if (trouble.ok()) trouble = tidied;
   }
-  return {};
+  return trouble;
 }
 
 Status Watches::LookAfresh(net::Loop& loop, SteadyTime give_up) {
@@ -111,6 +125,7 @@ Status Watches::CatchUp(net::Loop& loop, SteadyTime give_up) {
   KF_TRY(LookAfresh(loop, give_up));
   // A reload that the look has called for is begun before anything counts as applied.
   KF_TRY(SettleDoubts(loop, shared_, shards_, give_up));
+  if (target_facts.Get().expiries_unjudged) KF_TRY(LookAfresh(loop, give_up));
   for (;;) {
     KF_TRY(ReachSource(loop, shared_, shards_, Upstream::kSource, give_up));
     KF_TRY(SettleDoubts(loop, shared_, shards_, give_up));
@@ -125,21 +140,42 @@ Status Watches::CatchUp(net::Loop& loop, SteadyTime give_up) {
 
 Status Watches::Recount(net::Loop& loop, SteadyTime give_up) {
   if (!shared_.options.target) return {};
-  const Status counted = audit_.Fresh(loop, give_up);
-  return counted.Is(Code::kStopped) ? counted : Status();
+  for (int attempt = 1;; ++attempt) {
+    const Status counted = audit_.Fresh(loop, give_up);
+    if (counted.Is(Code::kStopped)) return counted;
+    // The audit has published why it failed.
+    if (!counted.temporary() || attempt == kCountAttempts || SteadyNow() >= give_up) return {};
+    KF_TRY(loop.Sleep(kBetweenAttempts));
+  }
 }
 
-Status Watches::Loss() const {
-  const auto evicted = shared_.folder.Get(
-      [](const FolderRecord& record) { return record.evictions_mended ? 0 : record.evictions; });
-  if (evicted > 0) {
+Status Watches::KnownDifference() const {
+  return shared_.folder.Get([](const FolderRecord& record) -> Status {
+    if (!record.evictions_mended) {
+      return Error(Code::kRetry,
+                   "the target has evicted {} keys; give it more memory or maxmemory-policy "
+                   "noeviction, then run `keyferry verify --repair`",
+                   record.evictions);
+    }
+    if (!record.shortfall.empty()) return {Code::kRetry, record.shortfall};
+    if (record.differences == 0) return {};
     return Error(Code::kRetry,
-                 "the target has evicted {} keys; give it more memory or maxmemory-policy "
-                 "noeviction, then run `keyferry verify --repair`",
-                 evicted);
-  }
-  const std::string shortfall = audit_facts.Get().shortfall;
-  return shortfall.empty() ? Status() : Status(Code::kRetry, shortfall);
+                 "verify has found that the target differs in {} or more; a full `keyferry verify "
+                 "--repair` mends that",
+                 KeysInWords(record.differences));
+  });
+}
+
+std::vector<std::string> Watches::Troubles() const {
+  std::vector<std::string> troubles;
+  const auto add = [&](std::string_view what, const Status& last) {
+    if (!last.ok()) troubles.push_back(last.In(what).message());
+  };
+  add("other migrations cannot be looked for", claims_.last());
+  add("the data folder cannot be tidied", janitor_.last());
+  if (const Status counted = audit_.last(); !counted.temporary())
+    add("keys cannot be counted", counted);
+  return troubles;
 }
 
 Status Watches::Obstacle() const {
@@ -151,13 +187,14 @@ Status Watches::Obstacle() const {
     return Error(Code::kRetry, "checking keys against the source, because {}{}",
                  shared_.unsettled.why(), stuck.ok() ? "" : " (held up: " + stuck.message() + ")");
   }
-  return Loss();
+  return {};
 }
 
 Status Watches::Failure() const {
-  for (const Poller* poller : {&source_, &target_, &sweeper_, &janitor_}) {
+  for (const Poller* poller : {&claims_, &source_, &target_, &sweeper_, &janitor_}) {
     Status last = poller->last();
-    if (last.Is(Code::kFailed) || last.Is(Code::kDamaged)) return last;
+    if (last.Is(Code::kFailed) || last.Is(Code::kDamaged) || last.Is(Code::kUnsupported))
+      return last;
   }
   return {};
 }

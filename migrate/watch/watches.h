@@ -13,6 +13,8 @@ class Watches {
   Watches(Shared& shared, Shards& shards) : shared_(shared), shards_(shards) {}
   ~Watches() { Stop(); }
 
+  // Puts our claim on both sides, as far as they can be reached, and fails if there is a rival.
+  Status Claim(net::Loop& loop);
   void Start();
   void Stop();
 
@@ -23,10 +25,12 @@ class Watches {
   // Has the key counts compared afresh, if that can be done in time.
   Status Recount(net::Loop& loop, SteadyTime give_up);
 
-  // What is in the way of being in sync, apart from the shards' own lag.
+  // What is in the way of being in sync, apart from the shards' own lag and from a difference.
   Status Obstacle() const;
-  // Keys are missing from the target, and only `verify --repair` brings them back.
-  Status Loss() const;
+  // The target is known to differ, and only `verify --repair` mends that.
+  Status KnownDifference() const;
+  // Chores that fail, although the copy is not held up by them.
+  [[nodiscard]] std::vector<std::string> Troubles() const;
   // A fault that will not pass.
   Status Failure() const;
 
@@ -40,6 +44,7 @@ class Watches {
 
   Shared& shared_;
   Shards& shards_;
+  Poller claims_;
   Poller source_;
   Poller target_;
   Poller audit_;

@@ -233,7 +233,13 @@ class Recovery {
 
   Status GiveUp(History& history, const Status& why) {
     if (!IsDamage(why)) return why;
-    KF_TRY(AnnounceLoss(catalog_, layout_.InAof(suspect_)));
+    // An older copy of the ledger lists files that have been dropped since, and lacks later ones.
+    KF_ASSIGN(const auto entries, files_.List(layout_.aof_dir()));
+    const bool lacks_files = std::ranges::any_of(entries, [&](const io::DirEntry& entry) {
+      return entry.name.ends_with(kIncrSuffix) && SeqOf(entry.name) > ledger_.last_incr_seq;
+    });
+    KF_TRY(AnnounceLoss(catalog_, layout_.InAof(suspect_) +
+                                      (lacks_files ? " or the latest " + layout_.ledger() : "")));
     log::Warn("the AOF in {} is damaged ({}); a full sync will replace it", layout_.aof_dir(),
               why.message());
     history.ended = true;

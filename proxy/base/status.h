@@ -22,6 +22,8 @@ enum class Code {
   kNoSpace,    // The disk, or our share of it, is full.
   kGone,       // No such file, or a part of the AOF that is no longer held.
   kFailed,     // Will not pass without the operator.
+  // The source has something that the target cannot take.
+  kUnsupported,
 };
 
 class [[nodiscard]] Status {

@@ -1,7 +1,6 @@
-#include <array>
 #include <bit>
 #include <cmath>
-#include <nlohmann/detail/conversions/to_chars.hpp>
+#include <nlohmann/json.hpp>
 
 #include "proxy/rdb/decode.h"
 #include "proxy/rdb/skip.h"
@@ -17,11 +16,16 @@ std::string PositiveDoubleText(double value) {
   if (value <= 0x1p62 && value == std::floor(value)) {
     return fmt::format("{}.0", static_cast<int64_t>(value));
   }
-  std::array<char, 32> buffer{};
-  int count = 0;
-  int scale = 0;
-  nlohmann::detail::dtoa_impl::grisu2(buffer.data(), count, scale, value);
-  std::string digits(buffer.data(), count);
+  // The JSON library prints Grisu2's digits, as in "12.5", "0.001" or "1.25e+20".
+  const std::string json = nlohmann::json(value).dump();
+  std::string digits = json.substr(0, json.find('e'));
+  int scale = digits.size() < json.size() ? std::stoi(json.substr(digits.size() + 1)) : 0;
+  if (const size_t point = digits.find('.'); point != std::string::npos) {
+    scale -= static_cast<int>(digits.erase(point, 1).size() - point);
+  }
+  for (digits.erase(0, digits.find_first_not_of('0')); digits.ends_with('0'); ++scale)
+    digits.pop_back();
+  const int count = static_cast<int>(digits.size());
   const int whole_digits = count + scale;
   const int exponent = whole_digits - 1;
   if (scale >= 0 && scale <= 7) return digits.append(scale, '0') + ".0";
