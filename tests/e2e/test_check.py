@@ -155,7 +155,7 @@ def test_what_scan_mode_needs(lab, target, load):
     writes.run(200)
     assert_in_sync(migration, source, target)
     migration.cut_over()
-    assert not refusals(source)
+    assert refusals(source) <= {b"__keyferry__"}, "only the optional test for a pause"
 
 
 def test_a_prefix_needs_only_its_own_keys(lab, source, target):

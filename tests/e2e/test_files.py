@@ -353,3 +353,26 @@ def assert_value(key, found):
     if key["type"] == "zset":
         wanted = {member: float(score) for member, score in wanted.items()}
     assert as_text(found) == (wanted["entries"] if key["type"] == "stream" else wanted)
+
+
+def test_a_rate_limit_holds_for_a_file(lab, source, target):
+    source.pipeline(["SET", f"k{n}", os.urandom(1000)] for n in range(2000))
+    load = lab.migrate(write_file(lab, dump(source)), target, "--max-bytes-per-second", "10kb")
+    wait_until(lambda: target.call("DBSIZE") >= 5, "the first keys")
+    assert target.call("DBSIZE") < 400
+    load.run("limit", "--max-bytes-per-second", 0).expect(0)
+    assert load.wait_exit() == 0
+    assert_same(source, target)
+
+
+def test_a_keydb_deadline_on_a_member_is_named(lab, target):
+    def aux(name, value):
+        return b"\xfa" + bytes([len(name)]) + name + bytes([len(value)]) + value
+
+    a_set = b"\xfe\x00\x02\x04tags\x01\x03new"
+    member = aux(b"keydb-subexpire-key", b"new") + aux(b"keydb-subexpire-when", b"4102444800000")
+    path = write_file(lab, b"REDIS0009" + a_set + member + b"\xff" + bytes(8))
+    refusal = load_file(lab, path, target).expect(3).err
+    assert "KeyDB" in refusal and '"tags"' in refusal and not target.keys()
+    assert count_of(load_file(lab, path, target, "--skip-unsupported").expect(0), "skipped") == 1
+    assert target.call("SMEMBERS", "tags") == [b"new"]

@@ -56,7 +56,7 @@ def test_a_prefixed_source_does_not_flush_the_functions_of_others(lab, source, t
     target.call("FUNCTION", "LOAD", library)
     sidecar = lab.synced(source, target, "--key-prefix", "eu:")
     source.write("FUNCTION FLUSH")
-    sidecar.wait_refusal("flushed its functions")
+    sidecar.wait_in_sync()
     assert b"theirs" in target.libraries()
 
 
