@@ -81,7 +81,7 @@ CLI::App& FamilyOf(CLI::App& root, const std::string& name) {
 }
 
 CLI::App& AddSubcommand(CLI::App& root, const Subcommand& subcommand,
-                        const config::Request& request) {
+                        const config::LoadRequest& request) {
   const size_t space = subcommand.name.find(' ');
   CLI::App& parent =
       space == std::string::npos ? root : FamilyOf(root, subcommand.name.substr(0, space));
@@ -153,7 +153,7 @@ Status CheckOperands(const Subcommand& subcommand, const CommandLine& line) {
 }
 
 Result<CommandLine> Interpret(const CLI::App& app, const Subcommand& subcommand,
-                              config::Request request) {
+                              config::LoadRequest request) {
   CommandLine line{.subcommand = &subcommand, .operands = app.get_option(kOperands)->results()};
   for (const Setting* setting : request.used) {
     const auto position =

@@ -4,7 +4,7 @@
 #include "cli/output/console.h"
 #include "cli/process/process.h"
 #include "cli/version.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {

@@ -42,7 +42,7 @@ Problem CheckTls(const Tls& tls, const std::string& prefix) {
 }
 
 // What a side's settings say of every address on that side.
-Parsed<Address> ReadDefaults(const Side& side, const std::string& prefix) {
+Parsed<Address> ReadDefaults(const SideDraft& side, const std::string& prefix) {
   Address defaults{.login = {side.user}, .sentinel_login = {side.sentinel_user}, .tls = side.tls};
   if (Problem problem = Reveal(side.password).Into(defaults.login.password)) {
     return problem.In(prefix + "-password-file");
@@ -59,7 +59,7 @@ Parsed<Address> ReadDefaults(const Side& side, const std::string& prefix) {
 }
 
 // An address's own login holds, unless a later layer gives another.
-Address Complete(GivenAddress given, const Side& side, const Address& defaults) {
+Address Complete(GivenAddress given, const SideDraft& side, const Address& defaults) {
   if (side.user_layer > given.layer) given.address.login.user.clear();
   if (side.password.layer > given.layer) given.address.login.password.clear();
   return given.address.Filled(defaults);

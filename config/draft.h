@@ -27,7 +27,7 @@ struct GivenAddress {
 };
 
 // The source or the target, and the settings that complete its address.
-struct Side {
+struct SideDraft {
   std::optional<GivenAddress> given;
   std::string user;
   Layer user_layer = Layer::kDefault;
@@ -40,8 +40,8 @@ struct Side {
 struct Draft {
   Layer layer = Layer::kDefault;  // The one being applied.
   Options options;
-  Side source;
-  Side target;
+  SideDraft source;
+  SideDraft target;
   std::vector<GivenAddress> more_sources;
   std::vector<std::string> dirs;
   Secret listen_password;

@@ -17,7 +17,7 @@ const Setting* Find(const std::vector<const Setting*>& settings, const std::stri
   return found == settings.end() ? nullptr : *found;
 }
 
-Problem UnknownKey(const Request& request, const std::string& key) {
+Problem UnknownKey(const LoadRequest& request, const std::string& key) {
   std::vector<std::string_view> names;
   for (const auto* settings : {&request.used, &request.others}) {
     for (const Setting* setting : *settings) names.push_back(setting->name);
@@ -42,7 +42,7 @@ Problem CheckShape(const Setting& setting, const YamlEntry& entry) {
   return entry.problem;
 }
 
-Problem ApplyEntry(const Request& request, const YamlEntry& entry, Draft& draft) {
+Problem ApplyEntry(const LoadRequest& request, const YamlEntry& entry, Draft& draft) {
   const auto at = [&](int line) { return fmt::format("{}:{}", request.file, line); };
   const Setting* used = Find(request.used, entry.key);
   const Setting* setting = used != nullptr ? used : Find(request.others, entry.key);
@@ -65,7 +65,7 @@ Problem ApplyEntry(const Request& request, const YamlEntry& entry, Draft& draft)
   return {};
 }
 
-Problem ApplyFile(const Request& request, Draft& draft) {
+Problem ApplyFile(const LoadRequest& request, Draft& draft) {
   const Parsed<std::string> text = ReadTextFile(request.file);
   if (!text.ok()) return text.problem();
   const Parsed<std::vector<YamlEntry>> entries = ParseYaml(*text, request.file);
@@ -99,7 +99,7 @@ Problem ApplyFlag(const Setting& setting, const std::vector<std::string>& values
 
 }  // namespace
 
-Parsed<Options> Load(const Request& request) {
+Parsed<Options> Load(const LoadRequest& request) {
   Draft draft{.layer = Layer::kEnvironment};
   for (const Setting* setting : request.used) {
     if (setting->environment.empty()) continue;

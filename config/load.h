@@ -10,7 +10,7 @@
 
 namespace keyferry::config {
 
-struct Request {
+struct LoadRequest {
   std::vector<const Setting*> used;  // By the command that is being run.
   // One file serves every command, so it may hold these too. They are checked, and have no effect.
   std::vector<const Setting*> others;
@@ -19,6 +19,6 @@ struct Request {
   std::map<std::string, std::vector<std::string>> flags;
 };
 
-Parsed<Options> Load(const Request& request);
+Parsed<Options> Load(const LoadRequest& request);
 
 }  // namespace keyferry::config

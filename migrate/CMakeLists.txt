@@ -1,3 +1,2 @@
-pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET libxxhash)
 find_package(ZLIB REQUIRED)
-keyferry_library(keyferry_migrate keyferry_proxy PkgConfig::XXHASH ZLIB::ZLIB)
+keyferry_library(keyferry_migrate keyferry_proxy ZLIB::ZLIB)

@@ -3,7 +3,7 @@ find_package(doctest REQUIRED)
 # One test program for each folder under unit/, linked to that layer alone.
 add_library(doctest_main OBJECT unit/main.cc)
 target_link_libraries(doctest_main PUBLIC doctest::doctest)
-foreach(layer config proxy migrate cli)
+foreach(layer config core proxy migrate cli)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS unit/${layer}/*.cc)
   if(sources)
     add_executable(${layer}_tests ${sources})

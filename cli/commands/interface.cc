@@ -26,8 +26,8 @@ std::string OperandName(std::string operand) {
   return config::Lowercase(operand);
 }
 
-config::Request SettingsOf(const Subcommand& subcommand, const std::vector<Subcommand>& all) {
-  config::Request request;
+config::LoadRequest SettingsOf(const Subcommand& subcommand, const std::vector<Subcommand>& all) {
+  config::LoadRequest request;
   for (const Subcommand& owner : all) {
     for (const Setting& setting : owner.own_settings) {
       (&owner == &subcommand ? request.used : request.others).push_back(&setting);

@@ -17,7 +17,7 @@ inline constexpr const char* kFamilySummary = "Check, list, rank and rewrite app
 // "[SOURCE]" and "SOURCE" both give "source".
 std::string OperandName(std::string operand);
 // The settings that `subcommand` takes, and those that only others of `all` do.
-config::Request SettingsOf(const Subcommand& subcommand, const std::vector<Subcommand>& all);
+config::LoadRequest SettingsOf(const Subcommand& subcommand, const std::vector<Subcommand>& all);
 // --config, which is a flag of every subcommand but no YAML key.
 const config::Setting& ConfigFlag();
 std::string HelpOf(const config::Setting& setting);

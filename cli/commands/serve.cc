@@ -1,19 +1,20 @@
 #include "cli/commands/serve.h"
 
-#include "cli/control/data_folder.h"
+#include "cli/control/control_server.h"
+#include "cli/control/folder_lock.h"
 #include "cli/control/json.h"
-#include "cli/control/server.h"
 #include "cli/output/console.h"
 #include "cli/output/progress.h"
 #include "cli/process/service_manager.h"
 #include "cli/web/ports.h"
-#include "migrate/run/sidecar.h"
-#include "proxy/base/log.h"
+#include "core/base/log.h"
+#include "core/net/periodic_task.h"
+#include "migrate/job/sidecar.h"
 
 namespace keyferry::cli {
 namespace {
 
-using control::Reply;
+using control::ControlReply;
 using migrate::Report;
 using migrate::Sidecar;
 using migrate::State;
@@ -29,30 +30,31 @@ constexpr Millis kGoAllowance = std::chrono::seconds(2);
 constexpr Millis kLongestStart = std::chrono::seconds(10);
 
 template <typename T>
-Reply ReplyWith(std::optional<T> Reply::*field, const Result<T>& result) {
-  Reply reply = Reply::From(result.status());
+ControlReply ReplyWith(std::optional<T> ControlReply::*field, const Result<T>& result) {
+  ControlReply reply = ControlReply::From(result.status());
   if (result.ok()) reply.*field = *result;
   return reply;
 }
 
-Reply ReplyWithReport(const Status& status, const Sidecar& sidecar) {
-  Reply reply = Reply::From(status);
+ControlReply ReplyWithReport(const Status& status, const Sidecar& sidecar) {
+  ControlReply reply = ControlReply::From(status);
   reply.report = sidecar.report();
   return reply;
 }
 
-Reply CutOver(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
-              const control::Channel& client) {
+ControlReply CutOver(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
+                     const control::Channel& client) {
   const auto on_step = [&](const std::string& step) { client.emit({.step = step}); };
   const auto consent = [&] {
     if (request.command != control::Command::kJointCutover) return Status();
     return client.await_go(request.cutover.timeout + kGoAllowance).In("waiting for the others");
   };
-  return ReplyWith(&Reply::outcome, sidecar.Cutover(loop, request.cutover, on_step, consent));
+  return ReplyWith(&ControlReply::outcome,
+                   sidecar.Cutover(loop, request.cutover, on_step, consent));
 }
 
-Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
-             const control::Channel& client) {
+ControlReply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
+                    const control::Channel& client) {
   switch (request.command) {
     case control::Command::kStatus:
       return ReplyWithReport({}, sidecar);
@@ -64,7 +66,7 @@ Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
           [&](uint64_t done, uint64_t total) {
             client.emit({.progress = {{done, total}}});
           }};
-      return ReplyWith(&Reply::findings, sidecar.Verify(loop, request.verify, observer));
+      return ReplyWith(&ControlReply::findings, sidecar.Verify(loop, request.verify, observer));
     }
     case control::Command::kCutover:
     case control::Command::kJointCutover:
@@ -80,36 +82,27 @@ Reply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
 }
 
 // A live line on a terminal. Elsewhere, a log line for each new state and now and then between.
-void ShowProgress(net::Loop& loop, const Sidecar& sidecar) {
-  LiveLine live;
-  ProgressLine progress;
-  State logged_state = State::kConnecting;
-  SteadyTime logged_at = SteadyNow();
-  while (loop.Sleep(kStatusPeriod).ok()) {
-    const Report report = sidecar.report();
-    if (report.state == State::kFailed || report.state == State::kDone) continue;
-    const std::string line = progress.Next(SteadyNow(), report);
-    live.Show(line);
-    const Millis period = report.state != logged_state     ? kShortestLogPeriod
+class ProgressDisplay {
+ public:
+  void Show(const Report& report) {
+    if (report.state == State::kFailed || report.state == State::kDone) return;
+    const std::string line = progress_.Next(SteadyNow(), report);
+    live_.Show(line);
+    const Millis period = report.state != logged_state_    ? kShortestLogPeriod
                           : report.state == State::kInSync ? kInSyncLogPeriod
                                                            : kBusyLogPeriod;
-    if (LiveLine::Available() || Since(logged_at) < period) continue;
+    if (LiveLine::Available() || Since(logged_at_) < period) return;
     log::Info("{}", line);
-    logged_state = report.state;
-    logged_at = SteadyNow();
+    logged_state_ = report.state;
+    logged_at_ = SteadyNow();
   }
-}
 
-// Ready means that the servers were accepted, so a wrong address fails `systemctl start` itself.
-// It does not mean in sync, which may take hours.
-void InformManager(net::Loop& loop, const Sidecar& sidecar, ServiceManager& manager) {
-  ProgressLine progress;
-  const SteadyTime start = SteadyNow();
-  while (manager.present() && loop.Sleep(kStatusPeriod).ok()) {
-    const bool ready = !sidecar.feeds().empty() || Since(start) > kLongestStart;
-    manager.Tell(progress.Next(SteadyNow(), sidecar.report()), ready);
-  }
-}
+ private:
+  LiveLine live_;
+  ProgressLine progress_;
+  State logged_state_ = State::kConnecting;
+  SteadyTime logged_at_ = SteadyNow();
+};
 
 // The folder's record of a cutover. A further start is refused, and that refusal must not turn its
 // `done` into `failed`.
@@ -140,9 +133,18 @@ Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
 
 Status RunSidecar(const Invocation& invocation, Sidecar& sidecar, ServiceManager& manager) {
   KF_ASSIGN(const Ports ports, Ports::Open(invocation.options, sidecar));
-  const net::Worker display("progress", [&](net::Loop& loop) { ShowProgress(loop, sidecar); });
-  const net::Worker informer("notify",
-                             [&](net::Loop& loop) { InformManager(loop, sidecar, manager); });
+  ProgressDisplay display;
+  ProgressLine for_manager;
+  const net::PeriodicTask task("progress", kStatusPeriod, [&, start = SteadyNow()] {
+    // A start that fails at once has nothing to show.
+    if (Since(start) < kStatusPeriod / 2) return;
+    const Report report = sidecar.report();
+    display.Show(report);
+    // Ready means that the servers were accepted, so a wrong address fails `systemctl start`
+    // itself. It does not mean in sync, which may take hours.
+    const bool ready = !sidecar.feeds().empty() || Since(start) > kLongestStart;
+    if (manager.present()) manager.Tell(for_manager.Next(SteadyNow(), report), ready);
+  });
   const Status ending = sidecar.Run(invocation.loop);
   return ending.Is(Code::kStopped) ? Status() : ending;
 }
@@ -154,7 +156,8 @@ Result<Report> RunAndRecord(const Invocation& invocation, bool keeps_record,
 
   Sidecar sidecar(io::RealFileSystem(), options);
   KF_ASSIGN(auto listener, net::Listener::OnUnix(SocketPath(options.dir)));
-  const control::Server server(std::move(listener), std::bind_front(Answer, std::ref(sidecar)));
+  const control::ControlServer server(std::move(listener),
+                                      std::bind_front(Answer, std::ref(sidecar)));
   const Status ending = RunSidecar(invocation, sidecar, manager);
 
   // Written while the socket still answers, so that `status` always finds one or the other.

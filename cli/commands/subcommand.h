@@ -9,8 +9,8 @@
 
 #include "config/options.h"
 #include "config/setting.h"
-#include "proxy/base/status.h"
-#include "proxy/net/loop.h"
+#include "core/base/status.h"
+#include "core/net/loop.h"
 
 namespace keyferry::cli {
 

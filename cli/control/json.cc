@@ -5,13 +5,13 @@
 
 #include "cli/control/json_fields.h"
 #include "config/text_file.h"
-#include "migrate/outcome/readiness.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
+#include "migrate/report/readiness.h"
 
 namespace keyferry::cli {
 namespace {
 
-using Json = nlohmann::ordered_json;
+using OrderedJson = nlohmann::ordered_json;
 
 constexpr int kLastReportVersion = 1;
 constexpr int kMaxDepth = 16;
@@ -22,13 +22,13 @@ template <template <typename...> typename Template, typename... Args>
 constexpr bool kIs<Template<Args...>, Template> = true;
 
 template <typename T>
-Json Encode(const T& value) {
+OrderedJson Encode(const T& value) {
   if constexpr (std::is_arithmetic_v<T>) {
     return value;
   } else if constexpr (std::is_enum_v<T>) {
     return std::string(Names(value).at(static_cast<size_t>(value)));
   } else if constexpr (std::is_same_v<T, std::string>) {
-    return value.empty() ? Json() : Json(Printable(value));
+    return value.empty() ? OrderedJson() : OrderedJson(Printable(value));
   } else if constexpr (std::is_same_v<T, HexOf>) {
     return Hex(value.bytes);
   } else if constexpr (std::is_same_v<T, Offset>) {
@@ -38,20 +38,20 @@ Json Encode(const T& value) {
   } else if constexpr (std::is_same_v<T, WallTime>) {
     return ToUnixMs(value);
   } else if constexpr (kIs<T, std::optional>) {
-    return value ? Encode(*value) : Json();
+    return value ? Encode(*value) : OrderedJson();
   } else if constexpr (kIs<T, std::vector>) {
-    Json list = Json::array();
+    OrderedJson list = OrderedJson::array();
     for (const auto& item : value) list.push_back(Encode(item));
     return list;
   } else if constexpr (kIs<T, std::map>) {
-    Json list = Json::array();
+    OrderedJson list = OrderedJson::array();
     for (const auto& [db, item] : value) {
-      list.push_back(Json::object({{"db", db}}));
+      list.push_back(OrderedJson::object({{"db", db}}));
       list.back().update(Encode(item));
     }
     return list;
   } else {
-    Json object = Json::object();
+    OrderedJson object = OrderedJson::object();
     // Fields takes a changeable value because it also serves Decode.
     Fields(const_cast<T&>(value),
            [&](const char* name, auto&& field) { object[name] = Encode(field); });
@@ -71,7 +71,7 @@ std::string FromHex(std::string_view hex) {
 
 // Throws on the wrong type. What is null or absent keeps its default.
 template <typename T>
-void Decode(const Json& json, T& value) {
+void Decode(const OrderedJson& json, T& value) {
   if (json.is_null()) return;
   if constexpr (std::is_arithmetic_v<T> || std::is_same_v<T, std::string>) {
     value = json.get<T>();
@@ -89,9 +89,9 @@ void Decode(const Json& json, T& value) {
   } else if constexpr (kIs<T, std::optional>) {
     Decode(json, value.emplace());
   } else if constexpr (kIs<T, std::vector>) {
-    for (const Json& item : json) Decode(item, value.emplace_back());
+    for (const OrderedJson& item : json) Decode(item, value.emplace_back());
   } else if constexpr (kIs<T, std::map>) {
-    for (const Json& item : json) Decode(item, value[item.at("db").get<Db>()]);
+    for (const OrderedJson& item : json) Decode(item, value[item.at("db").get<Db>()]);
   } else {
     Fields(value, [&json](const char* name, auto&& field) {
       if (const auto found = json.find(name); found != json.end()) Decode(*found, field);
@@ -99,14 +99,14 @@ void Decode(const Json& json, T& value) {
   }
 }
 
-std::string Dump(const Json& json) {
-  return json.dump(-1, ' ', true, Json::error_handler_t::replace);
+std::string Dump(const OrderedJson& json) {
+  return json.dump(-1, ' ', true, OrderedJson::error_handler_t::replace);
 }
 
 template <typename T>
 std::string WriteVersioned(const T& value, int version) {
-  Json json = Json::object({{"version", version}});
-  const Json fields = Encode(value);
+  OrderedJson json = OrderedJson::object({{"version", version}});
+  const OrderedJson fields = Encode(value);
   for (const auto& member : fields.items()) {
     if (!member.value().is_null()) json[member.key()] = member.value();
   }
@@ -116,10 +116,11 @@ std::string WriteVersioned(const T& value, int version) {
 template <typename T>
 Result<T> ReadVersioned(std::string_view text, int version) {
   try {
-    const Json json = Json::parse(text, [](int depth, Json::parse_event_t, Json&) {
-      if (depth > kMaxDepth) throw std::invalid_argument("nested too deeply");
-      return true;
-    });
+    const OrderedJson json =
+        OrderedJson::parse(text, [](int depth, OrderedJson::parse_event_t, OrderedJson&) {
+          if (depth > kMaxDepth) throw std::invalid_argument("nested too deeply");
+          return true;
+        });
     if (const int found = json.at("version").get<int>(); found != version) {
       return Error(Code::kFailed,
                    "format version {} met version {}; use the same keyferry for both", found,
@@ -139,7 +140,7 @@ std::string TextToJson(const std::string& text) { return Dump(Encode(text)); }
 
 std::string ReportToJson(const migrate::Report& report) {
   const migrate::Readiness readiness = migrate::JudgeReadiness(report);
-  Json json = Encode(report);
+  OrderedJson json = Encode(report);
   json["cutover"] = {{"safe", readiness.safe()}, {"reason", Encode(readiness.reason)}};
   return Dump(json);
 }
@@ -148,7 +149,8 @@ std::string DifferenceToJson(const migrate::Difference& difference) {
   const std::string& key = difference.key;
   const std::string printable = Printable(key);
   const bool is_text = printable == key || config::IsUtf8(key);
-  Json json = Json::object({{"db", difference.db}, {"key", is_text ? key : printable}});
+  OrderedJson json =
+      OrderedJson::object({{"db", difference.db}, {"key", is_text ? key : printable}});
   json.update(Encode(difference));
   return Dump(json);
 }
@@ -156,18 +158,18 @@ std::string DifferenceToJson(const migrate::Difference& difference) {
 std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
                                   config::VerifyMode mode) {
   const migrate::Findings known = findings.ok() ? *findings : migrate::Findings();
-  migrate::KeyCounts total;
+  migrate::DbCounts total;
   for (const auto& [db, counts] : known.databases) {
     total.source += counts.source;
     total.target += counts.target;
   }
-  Json json = Encode(total);
+  OrderedJson json = Encode(total);
   json.update(Encode(known));
   if (mode == config::VerifyMode::kCounts) {
     for (const char* name : {"missing", "extra", "value", "ttl", "unsettled"}) json[name] = nullptr;
   }
   if (!findings.ok()) {
-    for (Json& value : json) value = nullptr;
+    for (OrderedJson& value : json) value = nullptr;
   }
   json["mode"] = Encode(mode);
   json["error"] = Encode(findings.status().message());
@@ -178,7 +180,7 @@ std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
 std::string ReleaseToJson(const migrate::ReleaseCounts& counts) { return Dump(Encode(counts)); }
 
 std::string CutoverToJson(const migrate::CutoverOutcome& outcome, std::optional<int> hook_status) {
-  Json json = Encode(outcome);
+  OrderedJson json = Encode(outcome);
   json["hook_status"] = Encode(hook_status);
   return Dump(json);
 }
@@ -191,14 +193,16 @@ std::string ToLine(const control::Request& request) {
   return WriteVersioned(request, control::kVersion);
 }
 
-std::string ToLine(const control::Reply& reply) { return WriteVersioned(reply, control::kVersion); }
+std::string ToLine(const control::ControlReply& reply) {
+  return WriteVersioned(reply, control::kVersion);
+}
 
 Result<control::Request> RequestFromLine(std::string_view line) {
   return ReadVersioned<control::Request>(line, control::kVersion);
 }
 
-Result<control::Reply> ReplyFromLine(std::string_view line) {
-  return ReadVersioned<control::Reply>(line, control::kVersion);
+Result<control::ControlReply> ReplyFromLine(std::string_view line) {
+  return ReadVersioned<control::ControlReply>(line, control::kVersion);
 }
 
 std::string ToLastReportFile(const migrate::Report& report) {

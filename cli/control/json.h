@@ -25,9 +25,9 @@ std::string_view KindName(migrate::Difference::Kind kind);
 // The control socket's lines, which carry its version. The reader of another version is kFailed,
 // and that of anything else that is wrong kDamaged.
 std::string ToLine(const control::Request& request);
-std::string ToLine(const control::Reply& reply);
+std::string ToLine(const control::ControlReply& reply);
 Result<control::Request> RequestFromLine(std::string_view line);
-Result<control::Reply> ReplyFromLine(std::string_view line);
+Result<control::ControlReply> ReplyFromLine(std::string_view line);
 
 // The file that keeps a report after the process has gone. Errors are as above.
 std::string ToLastReportFile(const migrate::Report& report);

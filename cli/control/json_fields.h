@@ -103,7 +103,7 @@ void Fields(migrate::Difference& difference, auto&& field) {
   field("repaired", difference.repaired);
 }
 
-void Fields(migrate::KeyCounts& counts, auto&& field) {
+void Fields(migrate::DbCounts& counts, auto&& field) {
   field("source_keys", counts.source);
   field("target_keys", counts.target);
 }
@@ -168,12 +168,12 @@ void Fields(control::Request& request, auto&& field) {
   field("rate", request.rate);
 }
 
-void Fields(control::Progress& progress, auto&& field) {
+void Fields(control::VerifyProgress& progress, auto&& field) {
   field("done", progress.done);
   field("total", progress.total);
 }
 
-void Fields(control::Reply& reply, auto&& field) {
+void Fields(control::ControlReply& reply, auto&& field) {
   field("difference", reply.difference);
   field("progress", reply.progress);
   field("step", reply.step);

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <string>
 
-#include "proxy/net/stream.h"
+#include "core/net/stream.h"
 
 namespace keyferry::cli::control {
 

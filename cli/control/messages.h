@@ -7,17 +7,18 @@
 #include <string>
 
 #include "config/options.h"
-#include "migrate/outcome/cutover.h"
-#include "migrate/outcome/findings.h"
-#include "migrate/outcome/report.h"
-#include "proxy/base/status.h"
+#include "core/base/status.h"
+#include "migrate/report/cutover_outcome.h"
+#include "migrate/report/status_report.h"
+#include "migrate/report/verify_findings.h"
 
 namespace keyferry::cli::control {
 
 // Raised only by a change that the other side could misread; unknown fields are ignored.
 inline constexpr int kVersion = 1;
 
-// The client's answer to Reply::ready. From then on the job runs to its end, client or no client.
+// The client's answer to ControlReply::ready. From then on the job runs to its end, client or no
+// client.
 inline constexpr std::string_view kGoLine = "go\n";
 
 // kJointCutover says when it is ready, and does nothing final before the client says go.
@@ -31,15 +32,15 @@ struct Request {
   config::RateOptions rate;
 };
 
-struct Progress {
+struct VerifyProgress {
   uint64_t done = 0;
   uint64_t total = 0;
 };
 
-struct Reply {
+struct ControlReply {
   // On the way, one at a time.
   std::optional<migrate::Difference> difference;
-  std::optional<Progress> progress;
+  std::optional<VerifyProgress> progress;
   std::string step;
   bool ready = false;
 
@@ -50,7 +51,7 @@ struct Reply {
   std::optional<migrate::Findings> findings;
   std::optional<migrate::CutoverOutcome> outcome;
 
-  static Reply From(const Status& status) {
+  static ControlReply From(const Status& status) {
     return {.code = status.code(), .error = status.message()};
   }
   [[nodiscard]] Status status() const { return code == Code::kOk ? Status() : Status(code, error); }

@@ -9,7 +9,7 @@ std::string Line(const Json& json) {
   return json.dump(-1, ' ', true, Json::error_handler_t::replace) + "\n";
 }
 
-Json ToJson(const inspect::Freshness& freshness) {
+Json ToJson(const aof_tools::Freshness& freshness) {
   return {{"path", freshness.name},
           {"offset", OrNull(freshness.offset)},
           {"evidence", EvidenceName(freshness.evidence)},
@@ -18,7 +18,7 @@ Json ToJson(const inspect::Freshness& freshness) {
           {"whole", freshness.whole}};
 }
 
-Json ToJson(const inspect::Part& part) {
+Json ToJson(const aof_tools::Part& part) {
   return {{"name", part.entry.name},
           {"type", part.entry.type == aof::ManifestEntry::Type::kBase ? "base" : "incr"},
           {"size", part.size ? Json(*part.size) : Json()},
@@ -50,16 +50,16 @@ std::string InfoToJson(const std::vector<AofInfo>& infos) {
   for (const AofInfo& info : infos) {
     Json json = ToJson(info.freshness);
     Json& files = json["files"] = Json::array();
-    for (const inspect::Part& part : info.aof.parts) files.push_back(ToJson(part));
+    for (const aof_tools::Part& part : info.aof.parts) files.push_back(ToJson(part));
     aofs.push_back(std::move(json));
   }
   return Line({{"aofs", aofs}});
 }
 
-std::string RankingToJson(const std::vector<inspect::Freshness>& ranking,
+std::string RankingToJson(const std::vector<aof_tools::Freshness>& ranking,
                           const std::vector<std::string>& warnings) {
   Json aofs = Json::array();
-  for (const inspect::Freshness& freshness : ranking) aofs.push_back(ToJson(freshness));
+  for (const aof_tools::Freshness& freshness : ranking) aofs.push_back(ToJson(freshness));
   return Line({{"aofs", aofs}, {"warnings", warnings}});
 }
 

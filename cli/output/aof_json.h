@@ -5,14 +5,14 @@
 #include <string>
 #include <vector>
 
-#include "proxy/inspect/analysis.h"
-#include "proxy/inspect/freshness.h"
+#include "proxy/aof_tools/analysis.h"
+#include "proxy/aof_tools/freshness.h"
 
 namespace keyferry::cli {
 
 struct CheckedFile {
   std::string path;
-  inspect::Analysis analysis;
+  aof_tools::Analysis analysis;
   uint64_t ok_up_to_line = 0;
   std::optional<std::string> cut_to;  // Where a fix kept what it cut.
 };
@@ -24,13 +24,13 @@ struct CheckReport {
 };
 
 struct AofInfo {
-  inspect::Aof aof;
-  inspect::Freshness freshness;
+  aof_tools::Aof aof;
+  aof_tools::Freshness freshness;
 };
 
 std::string CheckToJson(const CheckReport& report);
 std::string InfoToJson(const std::vector<AofInfo>& infos);
-std::string RankingToJson(const std::vector<inspect::Freshness>& ranking,
+std::string RankingToJson(const std::vector<aof_tools::Freshness>& ranking,
                           const std::vector<std::string>& warnings);
 
 }  // namespace keyferry::cli

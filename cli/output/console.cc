@@ -13,7 +13,7 @@
 #include <mutex>
 
 #include "config/values.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {

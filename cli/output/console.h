@@ -6,8 +6,8 @@
 #include <string_view>
 
 #include "config/options.h"
-#include "proxy/base/status.h"
-#include "proxy/net/loop.h"
+#include "core/base/status.h"
+#include "core/net/loop.h"
 
 namespace keyferry::cli {
 

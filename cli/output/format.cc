@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "proxy/base/units.h"
+#include "core/base/units.h"
 
 namespace keyferry::cli {
 

@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/base/units.h"
+#include "core/base/units.h"
 
 namespace keyferry::cli {
 

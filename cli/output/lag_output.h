@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "migrate/lag/report.h"
+#include "migrate/lag/fleet_report.h"
 
 namespace keyferry::cli {
 

@@ -4,7 +4,7 @@
 
 #include "cli/output/format.h"
 #include "cli/output/lag_output.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {

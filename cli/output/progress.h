@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "migrate/outcome/report.h"
+#include "migrate/report/status_report.h"
 
 namespace keyferry::cli {
 

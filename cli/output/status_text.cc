@@ -4,8 +4,8 @@
 
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
-#include "migrate/outcome/readiness.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
+#include "migrate/report/readiness.h"
 
 namespace keyferry::cli {
 namespace {
@@ -13,7 +13,7 @@ namespace {
 using migrate::Report;
 using migrate::ShardReport;
 using migrate::State;
-using Rows = std::vector<std::vector<std::string>>;
+using StatusRows = std::vector<std::vector<std::string>>;
 
 // Below this, a difference between clocks is only the noise of measuring it.
 constexpr Millis kNotableSkew{50};
@@ -32,7 +32,7 @@ std::string DescribeVerify(const migrate::LastVerify& verify, WallTime now) {
       FormatDuration(now - verify.finished), verify.complete ? "" : " (not every key)");
 }
 
-void AddSkew(Rows& rows, const Report& report, const char* side,
+void AddSkew(StatusRows& rows, const Report& report, const char* side,
              std::optional<Millis> ShardReport::*field) {
   Millis worst{0};
   for (const ShardReport& shard : report.shards) {
@@ -45,13 +45,13 @@ void AddSkew(Rows& rows, const Report& report, const char* side,
                                        worst.count() > 0 ? "ahead of" : "behind")});
 }
 
-Rows Overview(const Report& report, WallTime now) {
+StatusRows Overview(const Report& report, WallTime now) {
   const bool running = report.state != State::kDone && report.state != State::kFailed;
   Report without_error = report;
   without_error.error.clear();
-  Rows rows = {{"state", report.state == State::kSnapshot
-                             ? ProgressLine().Next(SteadyNow(), without_error)
-                             : std::string(StateName(report.state))}};
+  StatusRows rows = {{"state", report.state == State::kSnapshot
+                                   ? ProgressLine().Next(SteadyNow(), without_error)
+                                   : std::string(StateName(report.state))}};
   if (!report.error.empty()) rows.push_back({"error", report.error});
   rows.push_back({"source", report.source});
   if (!report.target.empty()) rows.push_back({"target", report.target});
@@ -90,7 +90,7 @@ Rows Overview(const Report& report, WallTime now) {
 }
 
 std::string ShardTable(const Report& report) {
-  Rows rows = {{"SHARD", "STATE", "VIA", "OFFSET", "APPLIED", "LAG", "SYNCS", "DISK", ""}};
+  StatusRows rows = {{"SHARD", "STATE", "VIA", "OFFSET", "APPLIED", "LAG", "SYNCS", "DISK", ""}};
   for (const ShardReport& shard : report.shards) {
     rows.push_back({shard.source, std::string(StateName(shard.state)),
                     shard.protocol.empty() ? "-" : shard.protocol, OrDash(shard.source_offset),

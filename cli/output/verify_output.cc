@@ -8,15 +8,15 @@
 
 #include "cli/control/json.h"
 #include "cli/output/format.h"
-#include "proxy/base/log.h"
-#include "proxy/base/text.h"
+#include "core/base/log.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {
 
 using migrate::Difference;
 using migrate::Findings;
-using Rows = std::vector<std::vector<std::string>>;
+using VerifyRows = std::vector<std::vector<std::string>>;
 
 constexpr size_t kMaxExamples = 10;
 constexpr size_t kFlushBytes = size_t{64} << 10;
@@ -28,7 +28,7 @@ uint64_t CountDifferences(const Findings& findings) {
 }
 
 std::string DatabaseTable(const Findings& findings) {
-  Rows rows = {{"DB", "SOURCE KEYS", "TARGET KEYS", ""}};
+  VerifyRows rows = {{"DB", "SOURCE KEYS", "TARGET KEYS", ""}};
   for (const auto& [db, counts] : findings.databases) {
     rows.push_back({std::to_string(db), FormatCount(counts.source), FormatCount(counts.target),
                     counts.source == counts.target ? "" : "differ"});
@@ -37,11 +37,11 @@ std::string DatabaseTable(const Findings& findings) {
 }
 
 std::string KindTable(const Findings& findings) {
-  Rows rows = {{"compared", FormatCount(findings.compared)},
-               {"missing on the target", FormatCount(findings.missing)},
-               {"extra on the target", FormatCount(findings.extra)},
-               {"value differs", FormatCount(findings.value)},
-               {"ttl differs", FormatCount(findings.ttl)}};
+  VerifyRows rows = {{"compared", FormatCount(findings.compared)},
+                     {"missing on the target", FormatCount(findings.missing)},
+                     {"extra on the target", FormatCount(findings.extra)},
+                     {"value differs", FormatCount(findings.value)},
+                     {"ttl differs", FormatCount(findings.ttl)}};
   if (findings.unsettled > 0) rows.push_back({"unsettled", FormatCount(findings.unsettled)});
   if (findings.repaired > 0) rows.push_back({"repaired", FormatCount(findings.repaired)});
   if (findings.worst_ttl_drift) {
@@ -51,7 +51,7 @@ std::string KindTable(const Findings& findings) {
 }
 
 std::string ExampleTable(const std::vector<Difference>& examples, uint64_t total) {
-  Rows rows = {{"DB", "KIND", "KEY", ""}};
+  VerifyRows rows = {{"DB", "KIND", "KEY", ""}};
   for (const Difference& example : examples) {
     rows.push_back({std::to_string(example.db), std::string(KindName(example.kind)),
                     Quote(example.key), example.detail + (example.repaired ? " (repaired)" : "")});

@@ -9,7 +9,7 @@
 #include "cli/output/console.h"
 #include "cli/output/progress.h"
 #include "config/options.h"
-#include "migrate/outcome/findings.h"
+#include "migrate/report/verify_findings.h"
 
 namespace keyferry::cli {
 

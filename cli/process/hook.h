@@ -7,7 +7,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/base/status.h"
+#include "core/base/status.h"
 
 namespace keyferry::cli {
 

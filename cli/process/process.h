@@ -3,7 +3,7 @@
 
 #include <span>
 
-#include "proxy/net/loop.h"
+#include "core/net/loop.h"
 
 namespace keyferry::cli {
 

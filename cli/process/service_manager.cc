@@ -10,8 +10,8 @@
 #include <cstring>
 #include <utility>
 
-#include "proxy/base/log.h"
-#include "proxy/base/text.h"
+#include "core/base/log.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {

@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <map>
 
-#include "cli/control/client.h"
+#include "cli/control/control_client.h"
 #include "cli/output/format.h"
-#include "proxy/base/log.h"
+#include "core/base/log.h"
 
 namespace keyferry::cli {
 namespace {
@@ -15,7 +15,7 @@ namespace {
 using migrate::CutoverOutcome;
 
 // A sidecar that got no go cannot have cut over, so its silence need not be waited out.
-constexpr Millis kCallOffPatience = std::chrono::seconds(3);
+constexpr Millis kCallOffTimeout = std::chrono::seconds(3);
 
 struct Member {
   std::string dir;
@@ -71,7 +71,7 @@ class JointCutover {
   }
 
   void Hear(Member& member) {
-    const Result<control::Reply> reply = member.call.Next(Millis(0));
+    const Result<control::ControlReply> reply = member.call.Next(Millis(0));
     if (!reply.ok()) return Fail(member, Lost(reply.status()));
     if (!reply->step.empty()) log::Info("{}{}", Prefix(member), reply->step);
     if (reply->ready && undecided()) {
@@ -105,7 +105,7 @@ class JointCutover {
   void CallOff(const Status& cause) {
     if (!undecided()) return;
     cause_ = cause;
-    give_up_ = SteadyNow() + (several_ ? kCallOffPatience : net::kForever);
+    give_up_ = SteadyNow() + (several_ ? kCallOffTimeout : net::kForever);
     for (Member& member : members_) {
       if (!member.ended) member.call.Cancel();
     }

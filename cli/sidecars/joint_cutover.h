@@ -4,8 +4,8 @@
 
 #include "cli/sidecars/merge.h"
 #include "config/options.h"
-#include "migrate/outcome/cutover.h"
-#include "proxy/net/loop.h"
+#include "core/net/loop.h"
+#include "migrate/report/cutover_outcome.h"
 
 namespace keyferry::cli {
 

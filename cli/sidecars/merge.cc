@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <functional>
 
-#include "migrate/outcome/readiness.h"
-#include "migrate/routing/slot.h"
+#include "core/resp/slot.h"
+#include "migrate/report/readiness.h"
 
 namespace keyferry::cli {
 namespace {
@@ -36,16 +36,16 @@ bool HaveSameSource(const migrate::Report& a, const migrate::Report& b) {
 
 // The slots of any one source that none of its sidecars carries.
 std::string SlotsLeftOutByAll(const std::vector<FolderReport>& parts) {
-  migrate::SlotSet left_out;
+  SlotSet left_out;
   for (const FolderReport& part : parts) {
-    migrate::SlotSet of_source = migrate::AllSlots();
+    SlotSet of_source = AllSlots();
     for (const FolderReport& other : parts) {
       if (!HaveSameSource(part.report, other.report)) continue;
-      of_source &= migrate::ParseSlots(other.report.slots_left_out).value_or(migrate::AllSlots());
+      of_source &= ParseSlots(other.report.slots_left_out).value_or(AllSlots());
     }
     left_out |= of_source;
   }
-  return migrate::FormatSlots(left_out);
+  return FormatSlots(left_out);
 }
 
 void AddFigures(migrate::Report& whole, const migrate::Report& part) {

@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "migrate/outcome/findings.h"
-#include "migrate/outcome/report.h"
+#include "migrate/report/status_report.h"
+#include "migrate/report/verify_findings.h"
 
 namespace keyferry::cli {
 

@@ -5,7 +5,7 @@
 
 #include <algorithm>
 
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::web {
 

@@ -8,7 +8,7 @@
 #include <utility>
 #include <vector>
 
-#include "proxy/base/units.h"
+#include "core/base/units.h"
 
 namespace keyferry::web {
 

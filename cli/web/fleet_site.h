@@ -1,9 +1,9 @@
 // `keyferry lag --http`: the latest survey. A request never causes one.
 #pragma once
 
-#include "cli/web/history.h"
-#include "cli/web/server.h"
-#include "migrate/lag/report.h"
+#include "cli/web/chart_history.h"
+#include "cli/web/http_server.h"
+#include "migrate/lag/fleet_report.h"
 
 namespace keyferry::web {
 
@@ -23,7 +23,7 @@ class FleetSite : public Site {
 
   mutable std::mutex mutex_;
   std::shared_ptr<const lag::FleetReport> latest_;
-  History history_;
+  ChartHistory history_;
 };
 
 }  // namespace keyferry::web

@@ -5,8 +5,9 @@ namespace keyferry::cli {
 Result<Ports> Ports::Open(const config::Options& options, const migrate::Sidecar& sidecar) {
   KF_ASSIGN(Ports ports, OpenHttp(options, [&] { return sidecar.report(); }));
   if (options.listen.address) {
-    KF_ASSIGN(ports.replicas_,
-              serve::Server::Open(options.listen, [&] { return sidecar.feeds(); }).In("--listen"));
+    KF_ASSIGN(ports.replicas_, serve::ReplicaServer::Open(options.listen, [&] {
+                                 return sidecar.feeds();
+                               }).In("--listen"));
   }
   return ports;
 }
@@ -17,7 +18,7 @@ Result<Ports> Ports::OpenHttp(const config::Options& options,
   if (!options.http) return ports;
   KF_ASSIGN(auto listener, net::Listener::OnTcp(*options.http).In("--http"));
   ports.site_ = std::make_unique<web::SidecarSite>(std::move(report));
-  ports.http_ = std::make_unique<web::Server>(std::move(listener), *ports.site_);
+  ports.http_ = std::make_unique<web::HttpServer>(std::move(listener), *ports.site_);
   return ports;
 }
 

@@ -4,8 +4,8 @@
 #include <memory>
 
 #include "cli/web/sidecar_site.h"
-#include "migrate/run/sidecar.h"
-#include "proxy/serve/server.h"
+#include "migrate/job/sidecar.h"
+#include "proxy/serve_replicas/replica_server.h"
 
 namespace keyferry::cli {
 
@@ -18,9 +18,9 @@ class Ports {
                                 std::function<migrate::Report()> report);
 
  private:
-  std::unique_ptr<serve::Server> replicas_;
+  std::unique_ptr<serve::ReplicaServer> replicas_;
   std::unique_ptr<web::SidecarSite> site_;
-  std::unique_ptr<web::Server> http_;
+  std::unique_ptr<web::HttpServer> http_;
 };
 
 }  // namespace keyferry::cli

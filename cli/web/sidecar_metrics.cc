@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "cli/web/exposition.h"
-#include "migrate/outcome/readiness.h"
+#include "migrate/report/readiness.h"
 
 namespace keyferry::web {
 namespace {

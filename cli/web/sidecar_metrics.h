@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "migrate/outcome/report.h"
+#include "migrate/report/status_report.h"
 
 namespace keyferry::web {
 

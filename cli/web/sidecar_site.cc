@@ -4,7 +4,7 @@
 
 #include "cli/control/json.h"
 #include "cli/web/sidecar_metrics.h"
-#include "migrate/outcome/readiness.h"
+#include "migrate/report/readiness.h"
 
 namespace keyferry::web {
 namespace {
@@ -51,24 +51,21 @@ Work WorkBetween(const Report& before, const Report& after) {
 
 SidecarSite::SidecarSite(std::function<Report()> report)
     : report_(std::move(report)),
-      recorder_("history", [this](net::Loop& loop) { RecordHistory(loop); }) {}
+      recorder_("history", kHistoryPeriod, [this] { RecordHistory(); }) {}
 
-void SidecarSite::RecordHistory(net::Loop& loop) {
-  Report before = report_();
-  for (SteadyTime then = SteadyNow(); loop.Sleep(kHistoryPeriod).ok();) {
-    Report after = report_();
-    const SteadyTime now = SteadyNow();
-    const double seconds = std::chrono::duration<double>(now - then).count();
-    const Work work = WorkBetween(before, after);
-    // A shard that has just appeared has no earlier figures to compare with.
-    const bool comparable = before.shards.size() == after.shards.size();
-    const auto rate = [&](double amount) {
-      return comparable ? std::optional(amount / seconds) : std::nullopt;
-    };
-    history_.Add(WallNow(), {after.lag, rate(work.bytes), rate(work.items)});
-    before = std::move(after);
-    then = now;
-  }
+void SidecarSite::RecordHistory() {
+  const Report after = report_();
+  const std::optional<Report> before = std::exchange(recorded_, after);
+  const SteadyTime then = std::exchange(recorded_at_, SteadyNow());
+  if (!before) return;
+  const double seconds = std::chrono::duration<double>(recorded_at_ - then).count();
+  const Work work = WorkBetween(*before, after);
+  // A shard that has just appeared has no earlier figures to compare with.
+  const bool comparable = before->shards.size() == after.shards.size();
+  const auto rate = [&](double amount) {
+    return comparable ? std::optional(amount / seconds) : std::nullopt;
+  };
+  history_.Add(WallNow(), {after.lag, rate(work.bytes), rate(work.items)});
 }
 
 Result<std::string> SidecarSite::StatusJson() { return cli::ReportToJson(report_()); }
@@ -83,11 +80,12 @@ Status SidecarSite::Health() {
 
 Status SidecarSite::Readiness() {
   const Report report = report_();
-  if (report.target.empty() ? report.state >= State::kInSync
-                            : migrate::JudgeReadiness(report).safe())
-    return {};
-  return Error(Code::kRetry, "{}{}{}", migrate::StateName(report.state),
-               report.error.empty() ? "" : ": ", report.error);
+  const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+  if (report.target.empty() ? report.state >= State::kInSync : readiness.safe()) return {};
+  const std::string& why =
+      report.error.empty() && !report.target.empty() ? readiness.reason : report.error;
+  return Error(Code::kRetry, "{}{}{}", migrate::StateName(report.state), why.empty() ? "" : ": ",
+               why);
 }
 
 std::string SidecarSite::PageJson() {

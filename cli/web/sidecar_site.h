@@ -3,9 +3,10 @@
 
 #include <functional>
 
-#include "cli/web/history.h"
-#include "cli/web/server.h"
-#include "migrate/outcome/report.h"
+#include "cli/web/chart_history.h"
+#include "cli/web/http_server.h"
+#include "core/net/periodic_task.h"
+#include "migrate/report/status_report.h"
 
 namespace keyferry::web {
 
@@ -23,11 +24,13 @@ class SidecarSite : public Site {
   std::string PageJson() override;
 
  private:
-  void RecordHistory(net::Loop& loop);
+  void RecordHistory();
 
   std::function<migrate::Report()> report_;
-  History history_;
-  net::Worker recorder_;
+  ChartHistory history_;
+  std::optional<migrate::Report> recorded_;
+  SteadyTime recorded_at_;
+  net::PeriodicTask recorder_;
 };
 
 }  // namespace keyferry::web

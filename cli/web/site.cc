@@ -1,7 +1,7 @@
 #include "cli/web/site.h"
 
 #include "cli/web/assets.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::web {
 namespace {

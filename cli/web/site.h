@@ -4,7 +4,7 @@
 #include <string>
 #include <string_view>
 
-#include "proxy/base/status.h"
+#include "core/base/status.h"
 
 namespace keyferry::web {
 

@@ -26,7 +26,7 @@ void AddSecretRows(Rows& rows, const std::string& name, const std::string& what,
                   [=](Draft& d, Text t) { return SetSecret(secret(d), d.layer, t, true); }});
 }
 
-Rows SideRows(const std::string& name, Side Draft::*side, Parsed<Address> (*parse)(Text)) {
+Rows SideRows(const std::string& name, SideDraft Draft::*side, Parsed<Address> (*parse)(Text)) {
   Rows rows = {
       {name, kOperand, "", "",
        [=](Draft& d, Text t) { return SetAddress((d.*side).given.emplace(), d.layer, parse(t)); }},

@@ -5,7 +5,7 @@
 
 #include "config/parse_address.h"
 #include "config/values.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::lag {
 namespace {

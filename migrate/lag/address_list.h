@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "config/address.h"
-#include "proxy/base/status.h"
+#include "core/base/status.h"
 
 namespace keyferry::lag {
 

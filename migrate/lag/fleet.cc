@@ -8,8 +8,8 @@
 #include <set>
 #include <system_error>
 
+#include "core/base/text.h"
 #include "migrate/lag/visit.h"
-#include "proxy/base/text.h"
 
 namespace keyferry::lag {
 namespace {
@@ -80,7 +80,7 @@ std::vector<MasterReport> Collect(std::deque<Visit>& visits) {
 
 Result<FleetReport> Fleet::Survey(net::Loop& loop) {
   const SteadyTime start = SteadyNow();
-  std::map<std::string, Timeline> earlier = std::exchange(timelines_, {});
+  std::map<std::string, MasterTimeline> earlier = std::exchange(timelines_, {});
   Itinerary itinerary;
   for (const config::Address& address : addresses_) itinerary.Add(address, true);
   const auto found = [&](const config::Address& address) {
@@ -93,7 +93,7 @@ Result<FleetReport> Fleet::Survey(net::Loop& loop) {
   std::list<net::Worker> workers;
   const auto launch = [&](Visit& visit) {
     const std::string name = visit.address.ToString();
-    Timeline& timeline = timelines_[name] = std::move(earlier[name]);
+    MasterTimeline& timeline = timelines_[name] = std::move(earlier[name]);
     ++running;
     try {
       workers.emplace_back("lag-master", [&](net::Loop& own) {

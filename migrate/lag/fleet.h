@@ -25,7 +25,7 @@ class Fleet {
  private:
   std::vector<config::Address> addresses_;
   InspectOptions options_;
-  std::map<std::string, Timeline> timelines_;
+  std::map<std::string, MasterTimeline> timelines_;
 };
 
 }  // namespace keyferry::lag

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <map>
 
+#include "core/base/text.h"
 #include "migrate/lag/witness.h"
-#include "proxy/base/text.h"
 
 namespace keyferry::lag {
 namespace {
@@ -17,7 +17,7 @@ constexpr size_t kMaxWitnesses = 16;
 
 // All that is known of one replica.
 struct Trail {
-  Evidence evidence;
+  LagEvidence evidence;
   std::unique_ptr<Witness> witness;
   Judgement judgement;
   bool open = true;  // The last look gave no firm verdict, even if an earlier one did.
@@ -30,8 +30,8 @@ bool NeedsMoreEvidence(const Listed& listed) {
 
 class Inspection {
  public:
-  Inspection(net::Client& client, const config::Address& master, const InspectOptions& options,
-             Timeline& timeline)
+  Inspection(Node& client, const config::Address& master, const InspectOptions& options,
+             MasterTimeline& timeline)
       : client_(client), master_(master), options_(options), timeline_(timeline) {}
 
   Result<MasterReport> Run(resp::Info info) {
@@ -49,8 +49,8 @@ class Inspection {
       if (Settled() || time - start >= options_.window) return Conclude();
       KF_TRY(Probe(Since(start)));
       KF_TRY(client_.stream().loop().Sleep(Until(time + kLookPeriod)));
-      KF_ASSIGN(const net::Reply reply, client_.Call({"INFO", "replication"}));
-      info = resp::Info(reply.text);
+      KF_ASSIGN(const Reply reply, client_.Call({"INFO", "replication"}));
+      info = resp::Info(reply.text());
     }
   }
 
@@ -78,8 +78,8 @@ class Inspection {
 
   Status AskAboutSync() {
     client_.Queue({"INFO", "commandstats"});
-    KF_ASSIGN(const net::Reply reply, client_.Read());
-    const resp::Info calls(reply.text);
+    KF_ASSIGN(const Reply reply, client_.Read());
+    const resp::Info calls(reply.text());
     never_synced_ = !calls.Text("cmdstat_psync").empty() && calls.Text("cmdstat_sync").empty();
     return {};
   }
@@ -88,15 +88,15 @@ class Inspection {
     if (!may_list_clients_) return {};
     by_type_ ? client_.Queue({"CLIENT", "LIST", "TYPE", "slave"})
              : client_.Queue({"CLIENT", "LIST"});
-    KF_ASSIGN(const net::Reply reply, client_.Read());
+    KF_ASSIGN(const Reply reply, client_.Read());
     may_list_clients_ = !reply.is_error();
-    if (may_list_clients_) AttachLinks(reply.text, replicas);
+    if (may_list_clients_) AttachLinks(reply.text(), replicas);
     return {};
   }
 
   void Extend(Trail& trail, Listed listed, SteadyTime time) {
     if (listed.link && !trail.evidence.sightings.empty()) {
-      const std::optional<Link>& earlier = trail.evidence.sightings.back().listed.link;
+      const std::optional<ListedLink>& earlier = trail.evidence.sightings.back().listed.link;
       if (earlier && earlier->from != listed.link->from) trail = Trail();  // It has reconnected.
     }
     Sighting& sighting = trail.evidence.sightings.emplace_back(Sighting{time, offset_, listed});
@@ -138,7 +138,7 @@ class Inspection {
     std::erase_if(listeners, [](const Witness* witness) { return !witness->ready(); });
     const SteadyTime sent = SteadyNow();
     client_.Queue({"PUBLISH", channel_, "probe"});
-    KF_ASSIGN(const net::Reply reply, client_.Read());
+    KF_ASSIGN(const Reply reply, client_.Read());
     if (reply.is_error()) return {};
     for (Witness* witness : listeners) witness->NoteProbe(sent);
     return {};
@@ -166,10 +166,10 @@ class Inspection {
     return report;
   }
 
-  net::Client& client_;
+  Node& client_;
   const config::Address& master_;
   const InspectOptions& options_;
-  Timeline& timeline_;
+  MasterTimeline& timeline_;
 
   std::string channel_;  // Empty if there is to be no probe.
   bool probed_ = false;
@@ -183,8 +183,8 @@ class Inspection {
 
 }  // namespace
 
-Result<MasterReport> Inspect(net::Client& client, const config::Address& master, resp::Info info,
-                             const InspectOptions& options, Timeline& timeline) {
+Result<MasterReport> Inspect(Node& client, const config::Address& master, resp::Info info,
+                             const InspectOptions& options, MasterTimeline& timeline) {
   return Inspection(client, master, options, timeline).Run(std::move(info));
 }
 

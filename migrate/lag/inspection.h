@@ -1,8 +1,8 @@
 // Watches one master until each of its replicas can be judged.
 #pragma once
 
+#include "core/client/node.h"
 #include "migrate/lag/judge.h"
-#include "proxy/net/client.h"
 
 namespace keyferry::lag {
 
@@ -14,7 +14,7 @@ struct InspectOptions {
 };
 
 // `info` is the whole INFO that `client`, connected to `master`, has just given.
-Result<MasterReport> Inspect(net::Client& client, const config::Address& master, resp::Info info,
-                             const InspectOptions& options, Timeline& timeline);
+Result<MasterReport> Inspect(Node& client, const config::Address& master, resp::Info info,
+                             const InspectOptions& options, MasterTimeline& timeline);
 
 }  // namespace keyferry::lag

@@ -4,16 +4,16 @@
 #include <optional>
 #include <vector>
 
+#include "core/base/status.h"
+#include "migrate/lag/fleet_report.h"
 #include "migrate/lag/listing.h"
 #include "migrate/lag/local_socket.h"
-#include "migrate/lag/report.h"
-#include "migrate/lag/timeline.h"
-#include "proxy/base/status.h"
+#include "migrate/lag/master_timeline.h"
 
 namespace keyferry::lag {
 
 // Replicas acknowledge each second, so it takes this long to see that one stands still.
-inline constexpr Millis kPatience{1500};
+inline constexpr Millis kTimeout{1500};
 
 struct Limits {
   Millis max_lag = std::chrono::seconds(1);
@@ -30,7 +30,7 @@ struct Sighting {
 
 // A count of bytes that the replica has taken, beside the master's offset just before. Only
 // changes in the two compare.
-struct Progress {
+struct Movement {
   SteadyTime time;
   Offset master;
   int64_t taken = 0;
@@ -43,12 +43,12 @@ struct Testimony {
   bool link_up = false;
   bool syncing = false;
   std::optional<int64_t> idle_seconds;  // Since it last received from its master.
-  std::vector<Progress> progress;
+  std::vector<Movement> progress;
   std::optional<SteadyTime> probe_sent;
   std::optional<SteadyTime> probe_arrived;
 };
 
-struct Evidence {
+struct LagEvidence {
   std::vector<Sighting> sightings;  // At least one.
   Testimony testimony;
   bool never_synced = false;  // The master has counted PSYNC commands, but no SYNC.
@@ -59,6 +59,6 @@ struct Judgement {
   bool settled = false;  // Whether there is no need to watch for longer.
 };
 
-Judgement Judge(const Evidence& evidence, const Timeline& timeline, const Limits& limits);
+Judgement Judge(const LagEvidence& evidence, const MasterTimeline& timeline, const Limits& limits);
 
 }  // namespace keyferry::lag

@@ -4,8 +4,8 @@
 
 #include <algorithm>
 
-#include "migrate/routing/cluster_nodes.h"
-#include "proxy/base/text.h"
+#include "core/base/text.h"
+#include "core/client/cluster_nodes.h"
 
 namespace keyferry::lag {
 namespace {
@@ -36,8 +36,8 @@ Listed ParseListed(const resp::Info& info, const std::string& name) {
           Figure(info.Item(name, "lag"))};
 }
 
-std::optional<Link> ParseLink(std::string_view line) {
-  Link link;
+std::optional<ListedLink> ParseLink(std::string_view line) {
+  ListedLink link;
   bool replica = false;
   for (const std::string_view field : Split(line, ' ')) {
     const size_t equals = field.find('=');
@@ -46,8 +46,8 @@ std::optional<Link> ParseLink(std::string_view line) {
     if (name == "flags") replica = value.find('S') != std::string_view::npos;
     if (name == "id") link.id = Figure(value).value_or(0);
     if (name == "fd") link.fd = Figure(value).value_or(0);
-    if (name == "addr") link.from = migrate::ParseNode(value).value_or(config::HostPort{});
-    if (name == "laddr") link.to = migrate::ParseNode(value);
+    if (name == "addr") link.from = ParseNode(value).value_or(config::HostPort{});
+    if (name == "laddr") link.to = ParseNode(value);
     if (name == "cmd") link.last_command = value;
     if (name == "events") link.blocked = value.find('w') != std::string_view::npos;
     if (name == "omem") link.buffered_bytes = Figure(value).value_or(0);
@@ -57,7 +57,7 @@ std::optional<Link> ParseLink(std::string_view line) {
 }
 
 // Higher is likelier, and 0 is impossible.
-int Fit(const Listed& replica, const Link& link) {
+int Fit(const Listed& replica, const ListedLink& link) {
   if (replica.has_acked() && link.silent()) return 0;
   return link.from.host == replica.address.host ? 2 : 1;
 }
@@ -79,17 +79,17 @@ std::vector<Listed> ListReplicas(const resp::Info& info) {
 }
 
 void AttachLinks(std::string_view client_list, std::vector<Listed>& replicas) {
-  std::vector<Link> links;
+  std::vector<ListedLink> links;
   for (const std::string_view line : Split(client_list, '\n')) {
-    if (std::optional<Link> link = ParseLink(line)) links.push_back(std::move(*link));
+    if (std::optional<ListedLink> link = ParseLink(line)) links.push_back(std::move(*link));
   }
   // A replica came or went between the two commands, so the order proves nothing.
   if (links.size() != replicas.size()) return;
   // The server rotates its list of clients ten times a second. Ids, from 2.8.12, only ever rise.
-  std::ranges::sort(links, {}, [](const Link& link) { return std::pair(link.id, link.fd); });
+  std::ranges::sort(links, {}, [](const ListedLink& link) { return std::pair(link.id, link.fd); });
   for (Listed& replica : replicas) {
-    const auto best =
-        std::ranges::max_element(links, {}, [&](const Link& link) { return Fit(replica, link); });
+    const auto best = std::ranges::max_element(
+        links, {}, [&](const ListedLink& link) { return Fit(replica, link); });
     if (Fit(replica, *best) == 0) continue;
     replica.link = std::move(*best);
     links.erase(best);

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "config/address.h"
-#include "proxy/resp/info.h"
+#include "core/resp/info.h"
 
 namespace keyferry::lag {
 
@@ -14,7 +14,7 @@ namespace keyferry::lag {
 inline constexpr size_t kMaxReplicas = 1000;
 
 // A replica's connection.
-struct Link {
+struct ListedLink {
   int64_t id = 0;
   int64_t fd = 0;
   config::HostPort from;
@@ -33,7 +33,7 @@ struct Listed {
   // Redis 2.6 gives neither.
   std::optional<Offset> offset;
   std::optional<int64_t> lag_seconds;  // Since the master last heard from it.
-  std::optional<Link> link;
+  std::optional<ListedLink> link;
 
   [[nodiscard]] bool online() const { return state == "online"; }
   [[nodiscard]] bool has_acked() const { return offset > Offset(0); }

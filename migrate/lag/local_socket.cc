@@ -10,20 +10,21 @@
 #include <array>
 #include <cstring>
 
-#include "proxy/net/socket.h"
+#include "core/net/socket.h"
 
 namespace keyferry::lag {
 namespace {
 
 constexpr uint8_t kEstablished = 1;
 
-struct Request {
+struct NetlinkRequest {
   nlmsghdr header;
   inet_diag_req_v2 body;
 };
 
-std::optional<Request> RequestFor(const config::HostPort& local, const config::HostPort& remote) {
-  Request request{};
+std::optional<NetlinkRequest> RequestFor(const config::HostPort& local,
+                                         const config::HostPort& remote) {
+  NetlinkRequest request{};
   request.header.nlmsg_len = sizeof(request);
   request.header.nlmsg_type = SOCK_DIAG_BY_FAMILY;
   request.header.nlmsg_flags = NLM_F_REQUEST;
@@ -63,10 +64,11 @@ std::optional<LocalSocket> ParseAnswer(nlmsghdr* header, ssize_t size) {
 
 std::optional<LocalSocket> FindLocalSocket(const config::HostPort& local,
                                            const config::HostPort& remote) {
-  const std::optional<Request> request = RequestFor(local, remote);
+  const std::optional<NetlinkRequest> request = RequestFor(local, remote);
   if (!request) return std::nullopt;
   const net::Socket kernel(socket(AF_NETLINK, SOCK_DGRAM | SOCK_CLOEXEC, NETLINK_SOCK_DIAG));
-  if (kernel.fd() < 0 || send(kernel.fd(), &*request, sizeof(Request), 0) < 0) return std::nullopt;
+  if (kernel.fd() < 0 || send(kernel.fd(), &*request, sizeof(NetlinkRequest), 0) < 0)
+    return std::nullopt;
   // The kernel has answered by the time that send returns.
   alignas(nlmsghdr) std::array<char, 4096> answer;
   const ssize_t size = recv(kernel.fd(), answer.data(), answer.size(), MSG_DONTWAIT);

@@ -2,11 +2,11 @@
 
 #include <algorithm>
 
+#include "core/base/text.h"
+#include "core/client/cluster_nodes.h"
+#include "core/client/node.h"
+#include "core/client/sentinel.h"
 #include "migrate/lag/witness.h"
-#include "migrate/routing/cluster_nodes.h"
-#include "migrate/routing/node.h"
-#include "proxy/base/text.h"
-#include "proxy/net/sentinel.h"
 
 namespace keyferry::lag {
 namespace {
@@ -20,23 +20,23 @@ Stray StrayOf(config::HostPort master, std::string_view replica, std::string evi
            .evidence = std::move(evidence)}};
 }
 
-Result<migrate::ClusterNodes> AskForNodes(net::Client& client, const config::HostPort& asked) {
-  KF_ASSIGN(const net::Reply reply, client.Call({"CLUSTER", "NODES"}));
-  KF_ASSIGN(auto nodes, migrate::ParseClusterNodes(reply.text, asked));
-  if (!migrate::HasHostnames(nodes)) return nodes;
+Result<ClusterNodes> AskForNodes(Node& client, const config::HostPort& asked) {
+  KF_ASSIGN(const Reply reply, client.Call({"CLUSTER", "NODES"}));
+  KF_ASSIGN(auto nodes, ParseClusterNodes(reply.text(), asked));
+  if (!HasHostnames(nodes)) return nodes;
   client.Queue({"CLUSTER", "SLOTS"});
-  KF_ASSIGN(const net::Reply slots, client.Read());
-  if (migrate::PrefersHostnames(slots, nodes)) migrate::UseHostnames(nodes);
+  KF_ASSIGN(const Reply slots, client.Read());
+  if (PrefersHostnames(slots, nodes)) UseHostnames(nodes);
   return nodes;
 }
 
-Status FollowCluster(net::Client& client, Visit& visit, const Found& found) {
+Status FollowCluster(Node& client, Visit& visit, const Found& found) {
   KF_ASSIGN(const auto nodes, AskForNodes(client, visit.address.tcp));
-  for (const migrate::ClusterNode& node : nodes) {
+  for (const ClusterNode& node : nodes) {
     if (node.address.port == 0) continue;
     if ((node.slots | node.moving).any() && !node.myself) found(visit.address.At(node.address));
     if (!node.failed) continue;
-    const auto master = std::ranges::find(nodes, node.master_id, &migrate::ClusterNode::id);
+    const auto master = std::ranges::find(nodes, node.master_id, &ClusterNode::id);
     if (master == nodes.end()) continue;
     // A master lists its replicas by IP address.
     visit.strays.push_back(StrayOf(master->myself ? visit.address.tcp : master->address,
@@ -46,12 +46,12 @@ Status FollowCluster(net::Client& client, Visit& visit, const Found& found) {
   return {};
 }
 
-Status FollowSentinel(net::Client& client, const Visit& visit, const Found& found) {
-  KF_ASSIGN(const net::Reply masters, client.Call({"SENTINEL", "masters"}));
-  if (masters.elements.empty()) return {Code::kFailed, "this sentinel watches no master"};
-  for (const net::Reply& master : masters.elements) {
-    found(visit.address.At({std::string(migrate::FieldOf(master, "ip")),
-                            ParseInt<uint16_t>(migrate::FieldOf(master, "port")).value_or(0)}));
+Status FollowSentinel(Node& client, const Visit& visit, const Found& found) {
+  KF_ASSIGN(const Reply masters, client.Call({"SENTINEL", "masters"}));
+  if (masters.size() == 0) return {Code::kFailed, "this sentinel watches no master"};
+  for (const Reply& master : masters) {
+    found(visit.address.At({std::string(master.Field("ip").text()),
+                            ParseInt<uint16_t>(master.Field("port").text()).value_or(0)}));
   }
   return {};
 }
@@ -69,34 +69,34 @@ void FollowReplica(const resp::Info& info, Visit& visit, const Found& found) {
   visit.strays.push_back(std::move(stray));
 }
 
-Result<std::unique_ptr<net::Client>> Connect(net::Loop& loop, const config::Address& address,
-                                             Millis timeout) {
-  auto client = net::Client::Connect(loop, address, timeout);
+Result<std::unique_ptr<Node>> Connect(net::Loop& loop, const config::Address& address,
+                                      Millis timeout) {
+  auto client = Node::Open(loop, address, timeout);
   // A sentinel often lacks the password of the servers that it watches.
   if (client.status().Is(Code::kFailed) && !address.login.password.empty()) {
     config::Address as_sentinel = address;
     as_sentinel.login = address.sentinel_login;
-    auto sentinel = net::Client::Connect(loop, as_sentinel, timeout);
+    auto sentinel = Node::Open(loop, as_sentinel, timeout);
     if (sentinel.ok()) {
-      const Result<net::Reply> info = (*sentinel)->Call({"INFO", "server"});
-      if (info.ok() && migrate::IsSentinel(resp::Info(info->text))) return sentinel;
+      const Result<Reply> info = (*sentinel)->Call({"INFO", "server"});
+      if (info.ok() && IsSentinel(resp::Info(info->text()))) return sentinel;
     }
   }
   return client;
 }
 
-Status Attempt(net::Loop& loop, Visit& visit, const InspectOptions& options, Timeline& timeline,
-               const Found& found) {
+Status Attempt(net::Loop& loop, Visit& visit, const InspectOptions& options,
+               MasterTimeline& timeline, const Found& found) {
   if (visit.address.kind == config::Address::Kind::kSentinel) {
-    KF_ASSIGN(const config::Address master, net::Locate(loop, visit.address));
+    KF_ASSIGN(const config::Address master, LocateMaster(loop, visit.address));
     found(master);
     return {};
   }
   KF_ASSIGN(const auto client, Connect(loop, visit.address, options.timeout));
   client->set_reply_limit(kMaxAnswerBytes);
-  KF_ASSIGN(const net::Reply reply, client->Call({"INFO"}).In("INFO"));
-  const resp::Info info(reply.text);
-  if (migrate::IsSentinel(info)) return FollowSentinel(*client, visit, found);
+  KF_ASSIGN(const Reply reply, client->Call({"INFO"}));
+  const resp::Info info(reply.text());
+  if (IsSentinel(info)) return FollowSentinel(*client, visit, found);
   if (info.Text("role").empty()) return {Code::kFailed, "its INFO says nothing of replication"};
   visit.run_id = info.Text("run_id");
   if (visit.given && info.Number("cluster_enabled") == 1) {
@@ -112,8 +112,8 @@ Status Attempt(net::Loop& loop, Visit& visit, const InspectOptions& options, Tim
 
 }  // namespace
 
-void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options, Timeline& timeline,
-              const Found& found) {
+void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options,
+              MasterTimeline& timeline, const Found& found) {
   const Status status = Attempt(loop, visit, options, timeline, found);
   if (!status.ok()) visit.report = MasterReport{.error = Printable(status.message())};
   if (visit.report) visit.report->address = Printable(visit.address.ToString());

@@ -26,7 +26,7 @@ struct Visit {
 };
 
 // Fills in `visit`. Masters that it learns of go to `found` at once, before any watching.
-void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options, Timeline& timeline,
-              const std::function<void(const config::Address&)>& found);
+void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options,
+              MasterTimeline& timeline, const std::function<void(const config::Address&)>& found);
 
 }  // namespace keyferry::lag

@@ -36,11 +36,11 @@ Testimony Witness::testimony() const {
 }
 
 Status Witness::Run(net::Loop& loop) {
-  KF_ASSIGN(const auto client, net::Client::Connect(loop, replica_, timeout_));
+  KF_ASSIGN(const auto client, Node::Open(loop, replica_, timeout_));
   client->set_reply_limit(kMaxAnswerBytes);
-  std::unique_ptr<net::Client> subscriber;
+  std::unique_ptr<Node> subscriber;
   if (!channel_.empty()) {
-    KF_ASSIGN(subscriber, net::Client::Connect(loop, replica_, timeout_));
+    KF_ASSIGN(subscriber, Node::Open(loop, replica_, timeout_));
     subscriber->set_reply_limit(kMaxAnswerBytes);
     if (!subscriber->Call({"SUBSCRIBE", channel_}).ok()) subscriber.reset();
   }
@@ -62,12 +62,12 @@ Status Witness::Run(net::Loop& loop) {
   }
 }
 
-Status Witness::Ask(net::Client& client) {
+Status Witness::Ask(Node& client) {
   std::unique_lock lock(mutex_);
   const std::optional<Offset> master = master_;
   lock.unlock();
-  KF_ASSIGN(const net::Reply reply, client.Call({"INFO", "replication"}));
-  const resp::Info info(reply.text);
+  KF_ASSIGN(const Reply reply, client.Call({"INFO", "replication"}));
+  const resp::Info info(reply.text());
   if (info.Text("role") != "slave") return {Code::kFailed, "no replica is at that address"};
 
   lock.lock();

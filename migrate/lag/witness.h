@@ -3,8 +3,8 @@
 
 #include <mutex>
 
+#include "core/client/node.h"
 #include "migrate/lag/judge.h"
-#include "proxy/net/client.h"
 
 namespace keyferry::lag {
 
@@ -26,7 +26,7 @@ class Witness {
 
  private:
   Status Run(net::Loop& loop);
-  Status Ask(net::Client& client);
+  Status Ask(Node& client);
 
   const config::Address replica_;
   const std::string channel_;

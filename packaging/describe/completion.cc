@@ -40,7 +40,7 @@ std::string BashCompletion(const Commands& commands) {
     for (const Word& word : WordsAfter(commands, family)) words.push_back(word.text);
     cases += fmt::format("    {}) commands='{}' ;;\n", Quoted(family), fmt::join(words, " "));
   }
-  for (const Command& command : commands) {
+  for (const DescribedCommand& command : commands) {
     cases += fmt::format("    {})\n      operands={}\n      flags=(\n", Quoted(command.about->name),
                          command.about->operands.size());
     for (const config::Setting* flag : command.flags) {
@@ -61,7 +61,7 @@ std::string ZshCompletion(const Commands& commands) {
     }
     cases += "    ) ;;\n";
   }
-  for (const Command& command : commands) {
+  for (const DescribedCommand& command : commands) {
     cases += fmt::format("    ({}) specs=(\n", Quoted(command.about->name));
     for (const config::Setting* flag : command.flags) {
       cases += fmt::format("      {}\n", Quoted(ZshSpec(*flag)));

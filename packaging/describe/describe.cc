@@ -13,10 +13,11 @@ Commands CommandsOf(const std::vector<cli::Subcommand>& subcommands) {
   Commands commands;
   for (const cli::Subcommand& subcommand : subcommands) {
     const size_t space = subcommand.name.find(' ');
-    Command command{.about = &subcommand,
-                    .family = space == std::string::npos ? "" : subcommand.name.substr(0, space),
-                    .word = subcommand.name.substr(space + 1),
-                    .flags = {&cli::ConfigFlag()}};
+    DescribedCommand command{
+        .about = &subcommand,
+        .family = space == std::string::npos ? "" : subcommand.name.substr(0, space),
+        .word = subcommand.name.substr(space + 1),
+        .flags = {&cli::ConfigFlag()}};
     for (const config::Setting* setting : cli::SettingsOf(subcommand, subcommands).used) {
       if (setting->form != config::Setting::Form::kOperand) command.flags.push_back(setting);
     }
@@ -43,7 +44,7 @@ bool Describe(const std::vector<std::string>& args) {
 
 std::vector<Word> WordsAfter(const Commands& commands, const std::string& family) {
   std::vector<Word> words;
-  for (const Command& command : commands) {
+  for (const DescribedCommand& command : commands) {
     if (command.family == family) words.push_back({command.word, command.about->summary});
   }
   for (const std::string& other : Families(commands)) {
@@ -54,7 +55,7 @@ std::vector<Word> WordsAfter(const Commands& commands, const std::string& family
 
 std::vector<std::string> Families(const Commands& commands) {
   std::vector<std::string> families;
-  for (const Command& command : commands) {
+  for (const DescribedCommand& command : commands) {
     if (std::ranges::count(families, command.family) == 0) families.push_back(command.family);
   }
   return families;

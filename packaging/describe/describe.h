@@ -8,13 +8,13 @@
 
 namespace keyferry::describe {
 
-struct Command {
+struct DescribedCommand {
   const cli::Subcommand* about = nullptr;
   std::string family;  // "aof" for `aof check`, and otherwise empty.
   std::string word;    // "check".
   std::vector<const config::Setting*> flags;
 };
-using Commands = std::vector<Command>;
+using Commands = std::vector<DescribedCommand>;
 
 // What may stand where a command is expected.
 struct Word {

@@ -7,7 +7,7 @@
 namespace keyferry::describe {
 namespace {
 
-using Flags = std::vector<const config::Setting*>;
+using FlagGroups = std::vector<const config::Setting*>;
 
 // Text that roff prints as it is, so that it can be pasted into a shell.
 std::string Roff(std::string_view text) {
@@ -19,7 +19,7 @@ std::string Roff(std::string_view text) {
   return roff;
 }
 
-std::string FlagEntries(const Flags& flags) {
+std::string FlagEntries(const FlagGroups& flags) {
   std::string entries;
   for (const config::Setting* flag : flags) {
     const std::string value =
@@ -31,11 +31,11 @@ std::string FlagEntries(const Flags& flags) {
 }
 
 // The flags of a group that several commands take whole. They are listed once, under OPTIONS.
-Flags SharedFlags(const Commands& commands, const std::string& group) {
-  const auto takers = std::ranges::count_if(commands, [&](const Command& command) {
+FlagGroups SharedFlags(const Commands& commands, const std::string& group) {
+  const auto takers = std::ranges::count_if(commands, [&](const DescribedCommand& command) {
     return std::ranges::count(command.about->settings, group) > 0;
   });
-  Flags flags;
+  FlagGroups flags;
   for (const config::Setting& setting : config::Settings()) {
     const bool is_flag = setting.form != config::Setting::Form::kOperand;
     if (takers > 1 && is_flag && setting.group == group) flags.push_back(&setting);
@@ -44,13 +44,13 @@ Flags SharedFlags(const Commands& commands, const std::string& group) {
 }
 
 bool EveryCommandTakes(const Commands& commands, const config::Setting* flag) {
-  return std::ranges::all_of(commands, [&](const Command& command) {
+  return std::ranges::all_of(commands, [&](const DescribedCommand& command) {
     return std::ranges::count(command.flags, flag) > 0;
   });
 }
 
 // Adds the shared groups that it refers to to `all_groups`.
-std::string CommandSection(const Commands& commands, const Command& command,
+std::string CommandSection(const Commands& commands, const DescribedCommand& command,
                            std::vector<std::string>& all_groups) {
   const cli::Subcommand& about = *command.about;
   std::string section = ".SS keyferry " + about.name;
@@ -58,7 +58,7 @@ std::string CommandSection(const Commands& commands, const Command& command,
   section += "\n" + Roff(about.summary) + ".\n";
   if (!about.details.empty()) section += Roff(about.details) + "\n";
 
-  Flags own;
+  FlagGroups own;
   std::vector<std::string> groups;
   for (const config::Setting* flag : command.flags) {
     if (std::ranges::count(about.settings, flag->group) == 0 ||
@@ -85,7 +85,8 @@ std::string CommandSection(const Commands& commands, const Command& command,
 std::string ManPage(const Commands& commands) {
   std::string page = ".SH COMMANDS\n";
   std::vector<std::string> groups;
-  for (const Command& command : commands) page += CommandSection(commands, command, groups);
+  for (const DescribedCommand& command : commands)
+    page += CommandSection(commands, command, groups);
   page += ".SH OPTIONS\nA default stands in brackets.\n.SS Every command\n";
   for (const config::Setting* flag : commands.front().flags) {
     if (EveryCommandTakes(commands, flag)) page += FlagEntries({flag});

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <array>
 
+#include "core/base/crc64.h"
 #include "proxy/aof/lost_file.h"
-#include "proxy/base/crc64.h"
 
 namespace keyferry::aof {
 namespace {

@@ -9,12 +9,12 @@
 #include <string>
 #include <vector>
 
+#include "core/net/loop.h"
 #include "proxy/aof/checksums.h"
 #include "proxy/aof/layout.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/retired.h"
 #include "proxy/aof/view.h"
-#include "proxy/net/loop.h"
 
 namespace keyferry::aof {
 
@@ -39,7 +39,7 @@ struct Catalog {
   Writer* writer = nullptr;  // Set before anything reads, so that a reader can end the epoch.
   net::Notifier changes;
   net::Notifier confirmations;
-  net::Notifier chores;  // Wakes the keeper.
+  net::Notifier chores;  // Wakes the syncer.
   // Lets a cursor see the end of its epoch without the lock.
   std::atomic<Epoch> open_epoch = Epoch::kNone;
 
@@ -73,8 +73,8 @@ struct Catalog {
   uint64_t bytes_since_measured = 0;
   uint64_t rewrite_bytes = 0;  // How much of its room a rewrite has taken.
   bool starved = false;        // The link's last write found no room.
-  Status disk_full;            // Holds writes back until the keeper has made room.
-  Status trouble;              // The keeper's.
+  Status disk_full;            // Holds writes back until the syncer has made room.
+  Status trouble;              // The syncer's.
   Status failure;              // What the files hold is no longer known.
 
   // The history that the link may continue, or null.
@@ -92,7 +92,7 @@ struct Catalog {
   void Release(std::string name, const FileChecksum& contents);
   void Release(const History& history);
   void ReleaseOrphans();
-  // Has the keeper write the ledger now.
+  // Has the syncer write the ledger now.
   void Revise();
 };
 

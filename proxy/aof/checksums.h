@@ -4,8 +4,8 @@
 #include <string_view>
 #include <vector>
 
+#include "core/io/file_system.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/io/file_system.h"
 
 namespace keyferry::aof {
 

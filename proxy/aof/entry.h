@@ -3,8 +3,8 @@
 
 #include <string_view>
 
-#include "proxy/base/units.h"
-#include "proxy/resp/command.h"
+#include "core/base/units.h"
+#include "core/resp/command.h"
 
 namespace keyferry::aof {
 

@@ -1,7 +1,7 @@
 #include "proxy/aof/history.h"
 
+#include "core/base/crc64.h"
 #include "proxy/aof/incr_file.h"
-#include "proxy/base/crc64.h"
 
 namespace keyferry::aof {
 namespace {

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
-#include "proxy/base/crc64.h"
-#include "proxy/base/text.h"
-#include "proxy/resp/writer.h"
+#include "core/base/crc64.h"
+#include "core/base/text.h"
+#include "core/resp/encode.h"
 
 namespace keyferry::aof {
 namespace {

@@ -5,12 +5,12 @@
 #include <optional>
 #include <string>
 
+#include "core/base/input_buffer.h"
+#include "core/io/file_system.h"
+#include "core/resp/command.h"
 #include "proxy/aof/entry.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/verifying_reader.h"
-#include "proxy/base/input_buffer.h"
-#include "proxy/io/file_system.h"
-#include "proxy/resp/command.h"
 
 namespace keyferry::aof {
 

@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <unordered_map>
 
+#include "core/rdb/reader.h"
+#include "core/resp/command_table.h"
 #include "proxy/aof/checksums.h"
 #include "proxy/aof/incr_file.h"
-#include "proxy/rdb/reader.h"
-#include "proxy/resp/command_table.h"
 
 namespace keyferry::aof {
 namespace {

@@ -3,9 +3,9 @@
 
 #include <functional>
 
+#include "core/io/file_system.h"
+#include "core/net/loop.h"
 #include "proxy/aof/layout.h"
-#include "proxy/io/file_system.h"
-#include "proxy/net/loop.h"
 
 namespace keyferry::aof {
 

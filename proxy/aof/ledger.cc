@@ -4,8 +4,8 @@
 #include <cctype>
 #include <functional>
 
-#include "proxy/base/crc64.h"
-#include "proxy/base/text.h"
+#include "core/base/crc64.h"
+#include "core/base/text.h"
 
 namespace keyferry::aof {
 namespace {

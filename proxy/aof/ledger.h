@@ -7,8 +7,8 @@
 #include <string_view>
 #include <vector>
 
-#include "proxy/base/status.h"
-#include "proxy/base/units.h"
+#include "core/base/status.h"
+#include "core/base/units.h"
 
 namespace keyferry::aof {
 

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::aof {
 namespace {

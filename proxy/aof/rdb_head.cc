@@ -1,8 +1,8 @@
 #include "proxy/aof/rdb_head.h"
 
+#include "core/base/text.h"
+#include "core/rdb/reader.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/base/text.h"
-#include "proxy/rdb/reader.h"
 
 namespace keyferry::aof {
 

@@ -4,8 +4,8 @@
 #include <optional>
 #include <string>
 
-#include "proxy/base/units.h"
-#include "proxy/io/file_system.h"
+#include "core/base/units.h"
+#include "core/io/file_system.h"
 
 namespace keyferry::aof {
 

@@ -4,11 +4,11 @@
 #include <array>
 #include <set>
 
+#include "core/base/log.h"
+#include "core/base/text.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
 #include "proxy/aof/lost_file.h"
-#include "proxy/base/log.h"
-#include "proxy/base/text.h"
 
 namespace keyferry::aof {
 namespace {

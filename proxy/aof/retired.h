@@ -4,9 +4,9 @@
 #include <string>
 #include <vector>
 
+#include "core/io/file_system.h"
 #include "proxy/aof/layout.h"
 #include "proxy/aof/view.h"
-#include "proxy/io/file_system.h"
 
 namespace keyferry::aof {
 

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
+#include "core/base/log.h"
 #include "proxy/aof/lost_file.h"
-#include "proxy/base/log.h"
 
 namespace keyferry::aof {
 namespace {

@@ -2,13 +2,13 @@
 
 #include <algorithm>
 
+#include "core/base/crc64.h"
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
 #include "proxy/aof/lost_file.h"
 #include "proxy/aof/space.h"
 #include "proxy/aof/writer.h"
-#include "proxy/base/crc64.h"
 
 namespace keyferry::aof {
 namespace {

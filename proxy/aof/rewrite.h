@@ -23,7 +23,7 @@ class Rewrite {
 
   Status Append(std::string_view bytes);
   // Once the snapshot is whole. kRetry until the stream has reached its offset, and kNoSpace if
-  // the stream has no room to get there. The keeper then records the new base.
+  // the stream has no room to get there. The syncer then records the new base.
   Status Join();
 
  private:

@@ -5,14 +5,14 @@
 #include <optional>
 #include <string>
 
+#include "core/io/file_system.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/io/file_system.h"
 
 namespace keyferry::aof {
 
 struct Catalog;
 
-// For the keeper's thread, which alone removes files.
+// For the syncer's thread, which alone removes files.
 class Scrubber {
  public:
   explicit Scrubber(Catalog& catalog) : catalog_(catalog) {}

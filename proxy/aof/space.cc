@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "proxy/base/log.h"
-#include "proxy/base/text.h"
+#include "core/base/log.h"
+#include "core/base/text.h"
 
 namespace keyferry::aof {
 namespace {

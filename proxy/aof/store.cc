@@ -2,15 +2,15 @@
 
 #include <algorithm>
 
+#include "core/base/log.h"
 #include "proxy/aof/base_reader.h"
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
-#include "proxy/aof/keeper.h"
 #include "proxy/aof/key_count.h"
 #include "proxy/aof/recovery.h"
 #include "proxy/aof/retired_check.h"
+#include "proxy/aof/syncer.h"
 #include "proxy/aof/writer.h"
-#include "proxy/base/log.h"
 
 namespace keyferry::aof {
 
@@ -20,22 +20,22 @@ Result<std::unique_ptr<Store>> Store::Open(io::FileSystem& files, StoreOptions o
   auto catalog = std::make_unique<Catalog>(files, std::move(options));
   KF_ASSIGN(auto last, Recover(*catalog));
   auto writer = std::make_unique<Writer>(*catalog, std::move(last));
-  auto keeper = std::make_unique<Keeper>(*catalog, *writer);
-  Status recorded = keeper->RunRound();
+  auto syncer = std::make_unique<AofSyncer>(*catalog, *writer);
+  Status recorded = syncer->RunRound();
   // The second try has the reserve's space.
-  if (recorded.Is(Code::kNoSpace)) recorded = keeper->RunRound();
+  if (recorded.Is(Code::kNoSpace)) recorded = syncer->RunRound();
   if (catalog->saved_revision == 0) {
     return recorded.Is(Code::kNoSpace) ? recorded : recorded.As(Code::kFailed);
   }
   std::unique_ptr<Store> store(new Store());
   store->catalog_ = std::move(catalog);
   store->writer_ = std::move(writer);
-  store->keeper_ = std::move(keeper);
+  store->syncer_ = std::move(syncer);
   return store;
 }
 
 Store::~Store() {
-  const Status closed = keeper_->Close();
+  const Status closed = syncer_->Close();
   if (!closed.ok()) log::Warn("the AOF was not closed in good order: {}", closed.message());
 }
 

@@ -7,17 +7,17 @@
 #include <string>
 #include <vector>
 
+#include "core/io/file_system.h"
+#include "core/net/loop.h"
 #include "proxy/aof/cursor.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/served.h"
 #include "proxy/aof/view.h"
-#include "proxy/io/file_system.h"
-#include "proxy/net/loop.h"
 
 namespace keyferry::aof {
 
 struct Catalog;
-class Keeper;
+class AofSyncer;
 class Writer;
 
 // Outlives its cursors and base readers.
@@ -60,7 +60,7 @@ class Store {
 
   // The rest is for the link.
   Writer& writer() { return *writer_; }
-  Keeper& keeper() { return *keeper_; }
+  AofSyncer& syncer() { return *syncer_; }
   // How far the stream is safe with us: applied, or without a target durable. Nothing until the
   // base is.
   [[nodiscard]] std::optional<StreamPoint> confirmed() const;
@@ -88,7 +88,7 @@ class Store {
 
   std::unique_ptr<Catalog> catalog_;
   std::unique_ptr<Writer> writer_;
-  std::unique_ptr<Keeper> keeper_;
+  std::unique_ptr<AofSyncer> syncer_;
 };
 
 }  // namespace keyferry::aof

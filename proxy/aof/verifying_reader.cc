@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
+#include "core/base/crc64.h"
 #include "proxy/aof/checksums.h"
-#include "proxy/base/crc64.h"
 
 namespace keyferry::aof {
 

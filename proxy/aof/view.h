@@ -6,8 +6,8 @@
 #include <string>
 
 #include "config/options.h"
-#include "proxy/base/status.h"
-#include "proxy/base/units.h"
+#include "core/base/status.h"
+#include "core/base/units.h"
 
 namespace keyferry::aof {
 

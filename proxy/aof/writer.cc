@@ -1,11 +1,11 @@
 #include "proxy/aof/writer.h"
 
+#include "core/base/crc64.h"
+#include "core/base/text.h"
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
 #include "proxy/aof/space.h"
-#include "proxy/base/crc64.h"
-#include "proxy/base/text.h"
 
 namespace keyferry::aof {
 namespace {

@@ -1,4 +1,4 @@
-// The link's way into the AOF. It writes and never syncs; the keeper does that.
+// The link's way into the AOF. It writes and never syncs; the syncer does that.
 #pragma once
 
 #include <memory>
@@ -6,8 +6,8 @@
 #include <optional>
 #include <string_view>
 
+#include "core/io/file_system.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/io/file_system.h"
 
 namespace keyferry::aof {
 

@@ -2,24 +2,23 @@
 
 #include <algorithm>
 
-#include "proxy/aof/keeper.h"
+#include "core/base/log.h"
+#include "proxy/aof/syncer.h"
 #include "proxy/aof/writer.h"
-#include "proxy/base/log.h"
-#include "proxy/link/replication.h"
-#include "proxy/link/rewriter.h"
-#include "proxy/link/scan/scanner.h"
-#include "proxy/link/shared/board.h"
-#include "proxy/link/shared/source_reset.h"
+#include "proxy/link/psync/base_fetcher.h"
+#include "proxy/link/psync/psync_link.h"
+#include "proxy/link/scan/scan_link.h"
+#include "proxy/link/source/link_status.h"
+#include "proxy/link/source/source_reset.h"
 
 namespace keyferry::link {
 namespace {
 
 using Phase = FeedStatus::Phase;
 
-std::unique_ptr<Intake> IntakeFor(const Shared& shared) {
-  if (shared.options.link.mode == config::Mode::kScan)
-    return std::make_unique<scan::Scanner>(shared);
-  return std::make_unique<Replication>(shared);
+std::unique_ptr<SourceLink> LinkFor(const FeedParts& feed) {
+  if (feed.options.link.mode == config::Mode::kScan) return std::make_unique<scan::ScanLink>(feed);
+  return std::make_unique<PsyncLink>(feed);
 }
 
 Lineage RecoveredLineage(aof::Store& store) {
@@ -46,17 +45,17 @@ struct Feed::Parts {
       : files(file_system),
         options(std::move(feed_options)),
         store(std::move(opened)),
-        gauge(RecoveredLineage(*store), store->Marks()),
-        intake(IntakeFor(shared)) {}
+        source_position(RecoveredLineage(*store), store->Marks()),
+        link(LinkFor(feed)) {}
 
   io::FileSystem& files;
   const FeedOptions options;
   const std::unique_ptr<aof::Store> store;
-  Gauge gauge;
-  Board board;
-  const Shared shared{options, *store, gauge, board, files};
-  const std::unique_ptr<Intake> intake;
-  std::optional<Rewriter> rewriter;  // Set by Start. It calls on the intake, and so ends first.
+  SourcePosition source_position;
+  LinkStatus link_status;
+  const FeedParts feed{options, *store, source_position, link_status, files};
+  const std::unique_ptr<SourceLink> link;
+  std::optional<BaseFetcher> rewriter;  // Set by Start. It calls on the link, and so ends first.
   std::atomic<bool> started = false;
 };
 
@@ -70,7 +69,7 @@ Result<std::unique_ptr<Feed>> Feed::Open(io::FileSystem& files, FeedOptions opti
   if (options.link.on_source_reset == config::OnSourceReset::kFollow) SetAccepted(*store, true);
   if (const Status hold = CheckNoHold(*store); !hold.ok())
     log::Warn("{}: {}", options.dir, hold.message());
-  store->keeper().Start();
+  store->syncer().Start();
   return std::unique_ptr<Feed>(
       new Feed(std::make_unique<Parts>(files, std::move(options), std::move(store))));
 }
@@ -78,11 +77,11 @@ Result<std::unique_ptr<Feed>> Feed::Open(io::FileSystem& files, FeedOptions opti
 void Feed::Start() {
   Parts& parts = *parts_;
   if (parts.started) return;
-  parts.board.link_heard = SteadyNow();
-  parts.board.watch_heard = SteadyNow();
-  parts.intake->Start();
-  parts.rewriter.emplace(parts.shared, [&parts](Epoch epoch) {
-    if (parts.store->writer().End(epoch)) parts.intake->Restart();
+  parts.link_status.link_heard = SteadyNow();
+  parts.link_status.sampler_heard = SteadyNow();
+  parts.link->Start();
+  parts.rewriter.emplace(parts.feed, [&parts](Epoch epoch) {
+    if (parts.store->writer().End(epoch)) parts.link->Restart();
   });
   parts.started = true;
 }
@@ -91,21 +90,21 @@ aof::Store& Feed::store() { return *parts_->store; }
 
 FeedStatus Feed::status() const {
   const Parts& parts = *parts_;
-  const Board::Facts facts = parts.board.Read();
+  const LinkStatus::Facts facts = parts.link_status.Read();
   const aof::View view = parts.store->view();
   FeedStatus status{.phase = facts.phase,
                     .source = facts.source,
                     .protocol = facts.protocol,
                     .obstacle = facts.obstacle,
-                    .offset_shift = parts.gauge.lineage().shift,
-                    .clock_skew = parts.gauge.ClockSkew(),
+                    .offset_shift = parts.source_position.lineage().shift,
+                    .clock_skew = parts.source_position.ClockSkew(),
                     .full_syncs = parts.store->full_syncs(),
                     .rewriting = facts.rewriting};
   // The link goes on to the stream while the base is still being synced.
   if (facts.phase == Phase::kStreaming && view.base == aof::BaseState::kReceiving) {
     status.phase = Phase::kSnapshot;
   }
-  if (const auto offset = parts.intake->SourceOffset(view)) {
+  if (const auto offset = parts.link->SourceOffset(view)) {
     status.source_offset = std::max(*offset, view.received);
   }
   status.reset = HeldReset(*parts.store);
@@ -119,32 +118,32 @@ FeedStatus Feed::status() const {
   if (stored.Is(Code::kFailed) || status.obstacle.ok()) status.obstacle = stored;
   if (status.obstacle.ok() && facts.address) {
     status.obstacle =
-        parts.intake->Suspicion(facts, view).In("source " + facts.source).As(Code::kRetry);
+        parts.link->Suspicion(facts, view).In("source " + facts.source).As(Code::kRetry);
   }
   return status;
 }
 
-std::optional<config::Address> Feed::address() const { return parts_->board.Read().address; }
+std::optional<config::Address> Feed::address() const { return parts_->link_status.Read().address; }
 
-std::optional<Millis> Feed::AgeOf(Offset offset) const { return parts_->intake->AgeOf(offset); }
+std::optional<Millis> Feed::AgeOf(Offset offset) const { return parts_->link->AgeOf(offset); }
 
 Result<StreamPoint> Feed::ReadSourceOffset(net::Loop& loop, Millis timeout) {
   KF_TRY(CheckNoHold(*parts_->store));
-  return parts_->intake->ReadSourceOffset(loop, timeout);
+  return parts_->link->ReadSourceOffset(loop, timeout);
 }
 
-OffsetProbe Feed::NewProbe() { return parts_->intake->NewProbe(); }
+OffsetProbe Feed::NewProbe() { return parts_->link->NewProbe(); }
 
 Result<StreamPoint> Feed::Resolve(net::Loop& loop, const OffsetProbe& probe,
                                   std::string_view reply) {
-  // Afterwards, so that the intake has let go of the probe.
-  Result<StreamPoint> point = parts_->intake->Resolve(loop, probe, reply);
+  // Afterwards, so that the link has let go of the probe.
+  Result<StreamPoint> point = parts_->link->Resolve(loop, probe, reply);
   KF_TRY(CheckNoHold(*parts_->store));
   return point;
 }
 
 void Feed::Relocate() {
-  if (parts_->started) parts_->intake->Restart();
+  if (parts_->started) parts_->link->Restart();
 }
 
 void Feed::Resync(Epoch epoch) {
@@ -158,7 +157,7 @@ Status Feed::AcceptReset() {
                  "the source is not held after a reset, so there is nothing to accept");
   }
   net::Loop loop;
-  if (const Status saved = store.keeper().AwaitSaved(loop); !saved.ok()) {
+  if (const Status saved = store.syncer().AwaitSaved(loop); !saved.ok()) {
     SetAccepted(store, false);
     return saved.In("cannot record that the reset is accepted");
   }

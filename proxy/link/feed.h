@@ -6,18 +6,19 @@
 #include <optional>
 #include <string_view>
 
+#include "core/keys/key_reader.h"
+#include "core/net/loop.h"
 #include "proxy/aof/store.h"
-#include "proxy/link/shared/terms.h"
-#include "proxy/net/loop.h"
+#include "proxy/link/source/feed_options.h"
 
 namespace keyferry::link {
 
 // Safe from any thread. Destroying it closes the AOF in good order.
-class Feed {
+class Feed final : public OffsetProber {
  public:
   // Recovers the folder. Nothing is asked of the source before Start.
   static Result<std::unique_ptr<Feed>> Open(io::FileSystem& files, FeedOptions options);
-  ~Feed();
+  ~Feed() override;
   void Start();
 
   aof::Store& store();
@@ -32,8 +33,9 @@ class Feed {
   Result<StreamPoint> ReadSourceOffset(net::Loop& loop, Millis timeout);
   // For a connection of the caller's own. `reply` is the text of the probe's reply; errors are as
   // for ReadSourceOffset.
-  OffsetProbe NewProbe();
-  Result<StreamPoint> Resolve(net::Loop& loop, const OffsetProbe& probe, std::string_view reply);
+  OffsetProbe NewProbe() override;
+  Result<StreamPoint> Resolve(net::Loop& loop, const OffsetProbe& probe,
+                              std::string_view reply) override;
 
   // Cuts the link and locates the source again.
   void Relocate();

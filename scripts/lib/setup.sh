@@ -12,7 +12,7 @@ packages() {
   for group in "$@"; do
     case $group in
       build)
-        echo g++ cmake ninja-build pkg-config libuv1-dev libhiredis-dev libyaml-cpp-dev \
+        echo g++ cmake ninja-build pkg-config libuv1-dev libyaml-cpp-dev \
           libspdlog-dev libfmt-dev libcli11-dev liblzf-dev nlohmann-json3-dev libisal-dev \
           libssl-dev libxxhash-dev prometheus-cpp-dev libboost-dev zlib1g-dev
         ;;

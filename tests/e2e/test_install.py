@@ -125,7 +125,7 @@ def test_the_package_has_its_dependencies_and_a_config_that_copies_nothing(lab):
     output("cpack", "--config", BUILD / "CPackConfig.cmake", "-B", lab.dir, cwd=lab.dir)
     (package,) = lab.dir.glob("keyferry_*.deb")
     depends = output("dpkg-deb", "--field", package, "Depends")
-    assert all(name in depends for name in ["libc6 (>=", "libuv1", "libssl", "libhiredis"])
+    assert all(name in depends for name in ["libc6 (>=", "libuv1", "libssl"])
     assert "-dev" not in depends
 
     root = lab.path("root")

@@ -13,15 +13,15 @@ add_compile_options(-O1 -gline-tables-only -D_GLIBCXX_ASSERTIONS -fno-sanitize-r
                     -fsanitize=fuzzer-no-link,address,undefined)
 add_link_options(-fsanitize=fuzzer,address,undefined)
 
-file(GLOB rdb CONFIGURE_DEPENDS ${ROOT}/proxy/rdb/*.cc)
+file(GLOB rdb CONFIGURE_DEPENDS ${ROOT}/core/rdb/*.cc)
 add_library(parsers STATIC ${rdb}
   ${ROOT}/proxy/aof/ledger.cc
   ${ROOT}/proxy/aof/manifest.cc
-  ${ROOT}/proxy/base/status.cc
-  ${ROOT}/proxy/base/text.cc
-  ${ROOT}/proxy/inspect/analysis.cc
-  ${ROOT}/proxy/resp/command.cc
-  ${ROOT}/proxy/resp/info.cc)
+  ${ROOT}/core/base/status.cc
+  ${ROOT}/core/base/text.cc
+  ${ROOT}/proxy/aof_tools/analysis.cc
+  ${ROOT}/core/resp/command.cc
+  ${ROOT}/core/resp/info.cc)
 target_include_directories(parsers PUBLIC ${ROOT})
 target_link_libraries(parsers PUBLIC fmt::fmt PkgConfig::LIBS)
 

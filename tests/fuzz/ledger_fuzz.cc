@@ -1,6 +1,6 @@
 // A ledger that is accepted reads the same once written again.
+#include "core/base/crc64.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/base/crc64.h"
 #include "tests/fuzz/fuzz.h"
 
 namespace keyferry {

@@ -1,8 +1,8 @@
 // RDB files, and each value in them as a DUMP payload. The ways of reading must agree.
 #include <string>
 
-#include "proxy/io/memory_source.h"
-#include "proxy/rdb/reader.h"
+#include "core/io/memory_source.h"
+#include "core/rdb/reader.h"
 #include "tests/fuzz/fuzz.h"
 
 namespace keyferry {

@@ -2,11 +2,11 @@
 #include <string>
 #include <vector>
 
-#include "proxy/base/text.h"
-#include "proxy/inspect/analysis.h"
-#include "proxy/io/memory_source.h"
-#include "proxy/resp/command.h"
-#include "proxy/resp/info.h"
+#include "core/base/text.h"
+#include "core/io/memory_source.h"
+#include "core/resp/command.h"
+#include "core/resp/info.h"
+#include "proxy/aof_tools/analysis.h"
 #include "tests/fuzz/fuzz.h"
 
 namespace keyferry {
@@ -41,11 +41,11 @@ Scanned ScanAll(std::string_view bytes, size_t step) {
 
 void CheckAsAof(std::string_view bytes) {
   io::MemorySource file(bytes);
-  const auto whole = inspect::AnalyzeCommands(file, 0, bytes.size());
+  const auto whole = aof_tools::AnalyzeCommands(file, 0, bytes.size());
   MUST(whole.ok() && whole->ok_up_to <= bytes.size());
   MUST(whole->problem.empty() == (whole->diff() == 0));
   // What a fix leaves is valid.
-  MUST(inspect::AnalyzeCommands(file, 0, whole->ok_up_to)->diff() == 0);
+  MUST(aof_tools::AnalyzeCommands(file, 0, whole->ok_up_to)->diff() == 0);
 }
 
 void ReadAsInfo(std::string_view bytes) {

@@ -1,7 +1,7 @@
 #include "proxy/link/scan/base_builder.h"
 
-#include "proxy/base/crc64.h"
-#include "proxy/rdb/value.h"
+#include "core/base/crc64.h"
+#include "core/rdb/value.h"
 
 namespace keyferry::scan {
 namespace {

@@ -4,7 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/link/scan/source.h"
+#include "proxy/link/scan/scanned_server.h"
 
 namespace keyferry::scan {
 

@@ -1,6 +1,6 @@
 #include "proxy/link/scan/changes.h"
 
-#include "proxy/base/text.h"
+#include "core/base/text.h"
 
 namespace keyferry::scan {
 

@@ -8,9 +8,9 @@
 #include <string_view>
 #include <unordered_set>
 
-#include "proxy/base/status.h"
-#include "proxy/base/units.h"
-#include "proxy/net/loop.h"
+#include "core/base/status.h"
+#include "core/base/units.h"
+#include "core/net/loop.h"
 
 namespace keyferry::scan {
 

@@ -3,19 +3,19 @@
 #include <algorithm>
 #include <unordered_set>
 
+#include "core/base/crc64.h"
+#include "core/base/log.h"
+#include "core/base/text.h"
+#include "core/rdb/value.h"
+#include "core/resp/encode.h"
 #include "proxy/aof/writer.h"
-#include "proxy/base/crc64.h"
-#include "proxy/base/log.h"
-#include "proxy/base/text.h"
 #include "proxy/link/scan/base_builder.h"
-#include "proxy/link/shared/space.h"
-#include "proxy/rdb/value.h"
-#include "proxy/resp/writer.h"
+#include "proxy/link/source/full_disk.h"
 
 namespace keyferry::scan {
 namespace {
 
-using Facts = link::Board::Facts;
+using Facts = link::LinkStatus::Facts;
 
 constexpr size_t kWriteBytes = 256 << 10;
 // A rest lets the changes to one key add up, and leaves the source time for its clients.
@@ -63,12 +63,12 @@ Status CheckNoGap(const SilentCalls& before, const std::optional<SilentCalls>& n
 }  // namespace
 
 Status Copier::WriteBase() {
-  const link::Shared& shared = parts_.shared;
-  aof::Writer& writer = shared.store.writer();
+  const link::FeedParts& feed = parts_.feed;
+  aof::Writer& writer = feed.store.writer();
   const SteadyTime began = SteadyNow();
   KF_TRY(Persist([&]() -> Status {
     // With no id, so that no PSYNC is ever tried from an offset that is not the source's.
-    KF_ASSIGN(end_.epoch, writer.BeginBase({.source_time = shared.gauge.TimeAt(Offset())}));
+    KF_ASSIGN(end_.epoch, writer.BeginBase({.source_time = feed.source_position.TimeAt(Offset())}));
     return {};
   }));
   if (Status scanned = ScanIntoBase(); !scanned.ok()) {
@@ -80,7 +80,7 @@ Status Copier::WriteBase() {
 }
 
 Status Copier::ScanIntoBase() {
-  aof::Writer& writer = parts_.shared.store.writer();
+  aof::Writer& writer = parts_.feed.store.writer();
   BaseBuilder base;
   RecentKeys recent;
   uint64_t count = 0;
@@ -98,14 +98,14 @@ Status Copier::ScanIntoBase() {
     ++count;
     return base.pending_bytes() < kWriteBytes ? Status() : write();
   };
-  KF_TRY(parts_.source.Scan([&](Db db, std::span<const std::string_view> keys) {
+  KF_TRY(parts_.source.Scan([&](const KeyList& list) {
     KF_TRY(parts_.subscriber.Check());
-    return parts_.source.Read(db, keys, add);
+    return parts_.source.Read(list, add);
   }));
   base.Finish();
   KF_TRY(write());
   KF_TRY(Persist([&] { return writer.FinishBase(base.crc()); }));
-  log::Info("source {}: scanned {} keys", parts_.shared.board.Read().source, count);
+  log::Info("source {}: scanned {} keys", parts_.feed.link_status.Read().source, count);
   return {};
 }
 
@@ -146,14 +146,14 @@ Status Copier::Round() {
 }
 
 Status Copier::Look(bool thorough) {
-  Source& source = parts_.source;
+  ScannedServer& source = parts_.source;
   looked_ = SteadyNow();
-  if (Status stored = parts_.shared.store.obstacle(); stored.Is(Code::kFailed)) return stored;
-  if (parts_.shared.store.view().epoch != end_.epoch)
+  if (Status stored = parts_.feed.store.obstacle(); stored.Is(Code::kFailed)) return stored;
+  if (parts_.feed.store.view().epoch != end_.epoch)
     return Error(Code::kGone, "the AOF was given up");
   KF_TRY(CountKeys());
   KF_ASSIGN(const auto time, source.ReadTime());
-  parts_.shared.gauge.ObserveTime(time, looked_, SteadyNow());
+  parts_.feed.source_position.ObserveTime(time, looked_, SteadyNow());
   if (known_.event_setting) {
     KF_ASSIGN(const auto setting, source.ReadEventSetting());
     if (setting != known_.event_setting) {
@@ -180,14 +180,14 @@ Status Copier::CountKeys() {
   if (source_info.loading || source_info.replica) return {};
   counted_ = end_.offset;
   counted_at_ = SteadyNow();
-  parts_.shared.store.NoteKeyCount(
+  parts_.feed.store.NoteKeyCount(
       end_.epoch, {source_info.keys.value_or(0), end_.offset, source_info.position.history.id});
   return {};
 }
 
 // Nothing tells which stream a consumer has read from, claimed in or acknowledged.
 Status Copier::RereadStreams() {
-  std::map<Db, std::vector<std::string_view>> names;
+  std::map<Db, std::vector<std::string>> names;
   for (const auto& [name, checksum] : streams_) names[name.first].emplace_back(name.second);
   const auto compare = [&](const Dump& dump) {
     if (ChecksumOf(dump.payload) != streams_.at({dump.db, std::string(dump.key)})) {
@@ -195,7 +195,7 @@ Status Copier::RereadStreams() {
     }
     return Status();
   };
-  for (const auto& [db, keys] : names) KF_TRY(parts_.source.Read(db, keys, compare));
+  for (const auto& [db, keys] : names) KF_TRY(parts_.source.Read({db, keys}, compare));
   streams_read_ = SteadyNow();
   return {};
 }
@@ -234,8 +234,7 @@ Status Copier::Copy(const KeySet& keys) {
     return pending_.size() < kWriteBytes ? Status() : Flush();
   };
   for (const auto& [db, names] : keys.keys()) {
-    KF_TRY(
-        parts_.source.Read(db, std::vector<std::string_view>(names.begin(), names.end()), append));
+    KF_TRY(parts_.source.Read({db, {names.begin(), names.end()}}, append));
   }
   return Flush();
 }
@@ -265,20 +264,20 @@ Result<int> Copier::Admit(const Dump& dump) {
 
 Status Copier::Flush() {
   if (pending_.empty()) return {};
-  const link::Shared& shared = parts_.shared;
+  const link::FeedParts& feed = parts_.feed;
   const std::string commands = std::exchange(pending_, {});
   const auto size = static_cast<int64_t>(commands.size());
   KF_TRY(Persist([&] {
-    return shared.store.writer().Append(
+    return feed.store.writer().Append(
         {.bytes = commands, .source_bytes = size, .served_bytes = size, .db = db_},
-        shared.gauge.TimeAt(end_.offset));
+        feed.source_position.TimeAt(end_.offset));
   }));
   end_.offset = end_.offset + size;
   return {};
 }
 
 Status Copier::Persist(const std::function<Status()>& write) {
-  return link::WriteOnceThereIsSpace(parts_.shared.board, write,
+  return link::WriteOnceThereIsSpace(parts_.feed.link_status, write,
                                      [&](Millis pause) { return parts_.loop.Sleep(pause); });
 }
 

@@ -7,9 +7,9 @@
 #include <string>
 
 #include "proxy/link/scan/rounds.h"
-#include "proxy/link/scan/source.h"
+#include "proxy/link/scan/scanned_server.h"
 #include "proxy/link/scan/subscriber.h"
-#include "proxy/link/shared/board.h"
+#include "proxy/link/source/link_status.h"
 
 namespace keyferry::scan {
 
@@ -21,9 +21,9 @@ class Copier {
     std::optional<SilentCalls> calls;
   };
   struct Parts {
-    const link::Shared& shared;
+    const link::FeedParts& feed;
     net::Loop& loop;
-    Source& source;
+    ScannedServer& source;
     Subscriber& subscriber;
     Changes& changes;
     Rounds& rounds;

@@ -5,7 +5,7 @@
 #include <mutex>
 #include <optional>
 
-#include "proxy/net/loop.h"
+#include "core/net/loop.h"
 
 namespace keyferry::scan {
 

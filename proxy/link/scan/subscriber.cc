@@ -1,7 +1,7 @@
 #include "proxy/link/scan/subscriber.h"
 
-#include "proxy/base/text.h"
-#include "proxy/link/shared/silence.h"
+#include "core/base/text.h"
+#include "proxy/link/source/silence.h"
 
 namespace keyferry::scan {
 namespace {
@@ -50,8 +50,8 @@ Status Subscriber::Check() const {
 }
 
 Status Subscriber::Run(net::Loop& loop) {
-  KF_ASSIGN(const auto client, net::Client::Connect(loop, options_.address));
-  KF_TRY(client->Call({"PSUBSCRIBE", options_.pattern}).In("PSUBSCRIBE " + options_.pattern));
+  KF_ASSIGN(const auto client, Node::Open(loop, options_.address));
+  KF_TRY(client->Call({"PSUBSCRIBE", options_.pattern}).In(options_.pattern));
   heard_ = SteadyNow();
   client->set_timeout(options_.timeout);
   return Listen(*client);
@@ -77,7 +77,7 @@ bool Subscriber::MarkWholeMessages(net::Stream& stream) {
   return used > 0;
 }
 
-Status Subscriber::Listen(net::Client& client) {
+Status Subscriber::Listen(Node& client) {
   net::Stream& stream = client.stream();
   std::optional<uint64_t> in_flight;
   SteadyTime pinged = SteadyNow();
@@ -103,11 +103,11 @@ Status Subscriber::Listen(net::Client& client) {
     }
     heard_ = SteadyNow();
     if (MarkWholeMessages(stream)) continue;
-    KF_ASSIGN(const net::Reply reply, client.Read());
-    if (reply[0].text == "pmessage") {
-      Mark(reply[2].text, reply[3].text);
-    } else if (reply.is_error() && !net::ServerError(reply.text).temporary()) {
-      return net::ServerError(reply.text).In("PING");
+    KF_ASSIGN(const Reply reply, client.Read());
+    if (reply[0].text() == "pmessage") {
+      Mark(reply[2].text(), reply[3].text());
+    } else if (reply.is_error() && !reply.error().temporary()) {
+      return reply.error().In("PING");
     } else if (in_flight) {
       // A server that is busy with a script refuses the PING, but still in its turn.
       pings_answered_ = *std::exchange(in_flight, std::nullopt);

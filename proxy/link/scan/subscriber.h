@@ -7,10 +7,10 @@
 #include <string>
 #include <string_view>
 
-#include "proxy/base/guarded.h"
+#include "core/base/guarded.h"
+#include "core/client/node.h"
+#include "core/resp/command.h"
 #include "proxy/link/scan/changes.h"
-#include "proxy/net/client.h"
-#include "proxy/resp/command.h"
 
 namespace keyferry::scan {
 
@@ -40,7 +40,7 @@ class Subscriber {
 
  private:
   Status Run(net::Loop& loop);
-  Status Listen(net::Client& client);
+  Status Listen(Node& client);
   // False if the input does not start with one.
   bool MarkWholeMessages(net::Stream& stream);
   void Mark(std::string_view channel, std::string_view message);

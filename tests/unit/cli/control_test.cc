@@ -3,11 +3,11 @@
 
 #include <cstdlib>
 
-#include "cli/control/client.h"
-#include "cli/control/data_folder.h"
+#include "cli/control/control_client.h"
+#include "cli/control/control_server.h"
+#include "cli/control/folder_lock.h"
 #include "cli/control/json.h"
 #include "cli/control/lines.h"
-#include "cli/control/server.h"
 
 namespace keyferry::cli::control {
 namespace {
@@ -22,7 +22,7 @@ class Rig {
     rmdir(dir.c_str());
   }
 
-  void Serve(Server::Handler handler) {
+  void Serve(ControlServer::Handler handler) {
     auto listener = net::Listener::OnUnix(SocketPath(dir));
     REQUIRE(listener.ok());
     server.emplace(std::move(*listener), std::move(handler));
@@ -37,7 +37,7 @@ class Rig {
       own.Sleep(net::kForever).Ignore();
       ++stopped;
       loop.Wake();
-      return Reply{.outcome = {{.keys = 7}}};
+      return ControlReply{.outcome = {{.keys = 7}}};
     });
   }
 
@@ -49,10 +49,10 @@ class Rig {
     return std::move(*stream);
   }
 
-  static Reply Receive(net::Stream& stream) {
+  static ControlReply Receive(net::Stream& stream) {
     const Result<std::string> line = ReadLine(stream, 1 << 20, 5s);
     REQUIRE(line.ok());
-    const Result<Reply> reply = ReplyFromLine(*line);
+    const Result<ControlReply> reply = ReplyFromLine(*line);
     REQUIRE(reply.ok());
     return *reply;
   }
@@ -61,7 +61,7 @@ class Rig {
   net::Loop loop;
   std::atomic<size_t> started = 0;
   std::atomic<size_t> stopped = 0;
-  std::optional<Server> server;
+  std::optional<ControlServer> server;
 };
 
 TEST_CASE_FIXTURE(Rig, "options go out, and every reply comes back in order") {
@@ -70,12 +70,12 @@ TEST_CASE_FIXTURE(Rig, "options go out, and every reply comes back in order") {
   Serve([&](net::Loop&, const Request& request, const Channel& channel) {
     for (int i = 0; i < request.verify.rechecks; ++i)
       channel.emit({.difference = {{.key = key(i)}}});
-    return Reply::From(Error(Code::kUsage, "the end"));
+    return ControlReply::From(Error(Code::kUsage, "the end"));
   });
   int received = 0;
-  const Result<Reply> reply =
+  const Result<ControlReply> reply =
       Ask(loop, dir, {.command = Command::kVerify, .verify = {.rechecks = kCount}},
-          [&](const Reply& news) {
+          [&](const ControlReply& news) {
             CHECK(news.difference.value_or(migrate::Difference()).key == key(received++));
           });
   REQUIRE(reply.ok());
@@ -89,7 +89,7 @@ TEST_CASE_FIXTURE(Rig, "a client that does not read holds its job back, and ends
     for (; !own.stopping(); ++started) channel.emit({.step = std::string(10000, 's')});
     ++stopped;
     loop.Wake();
-    return Reply();
+    return ControlReply();
   });
   auto client = Send(ToLine(Request()));
   for (size_t before = 0; started == 0 || before != started;) {
@@ -116,7 +116,7 @@ TEST_CASE_FIXTURE(Rig, "a cancelled job is stopped, and still tells how it ended
   REQUIRE(call.ok());
   REQUIRE(call->Next(5s).ok());
   call->Cancel();
-  const Result<Reply> reply = call->Next(5s);
+  const Result<ControlReply> reply = call->Next(5s);
   REQUIRE(reply.ok());
   CHECK(reply->outcome.has_value());
 }
@@ -126,7 +126,7 @@ TEST_CASE_FIXTURE(Rig, "a client that leaves stops a job before its go, and not 
     const bool finished = channel.await_go(5s).ok() && own.Sleep(100ms).ok();
     ++(finished ? started : stopped);
     loop.Wake();
-    return Reply();
+    return ControlReply();
   });
   for (const size_t goes : {0, 1}) {
     auto client = Send(ToLine(Request{.command = Command::kJointCutover}));
@@ -149,7 +149,7 @@ TEST_CASE_FIXTURE(Rig, "a wrong request is refused and runs nothing") {
       {std::string(kMaxRequestBytes + 1, ' '), "limit"},
   };
   for (const auto& [bytes, cause] : requests) {
-    const Reply reply = Receive(*Send(bytes));
+    const ControlReply reply = Receive(*Send(bytes));
     CHECK(reply.last);
     CHECK_MESSAGE(reply.error.find(cause) != std::string::npos, reply.error);
   }

@@ -5,14 +5,14 @@
 
 #include <cstdlib>
 
-#include "cli/control/data_folder.h"
-#include "cli/control/server.h"
+#include "cli/control/control_server.h"
+#include "cli/control/folder_lock.h"
 
 namespace keyferry::cli {
 namespace {
 
 using namespace std::literals;
-using control::Reply;
+using control::ControlReply;
 
 // For the failures at exact moments that real sidecars cannot be made to give.
 class ScriptedSidecar {
@@ -25,12 +25,12 @@ class ScriptedSidecar {
     REQUIRE(listener.ok());
     server_.emplace(std::move(*listener), [this, plan](net::Loop& loop, const control::Request&,
                                                        const control::Channel& client) {
-      if (plan == Plan::kFailEarly) return Reply::From(Error(Code::kFailed, "early"));
+      if (plan == Plan::kFailEarly) return ControlReply::From(Error(Code::kFailed, "early"));
       const Status go = plan == Plan::kHang ? loop.Sleep(net::kForever) : client.await_go(10s);
-      if (!go.ok()) return Reply::From(go);
+      if (!go.ok()) return ControlReply::From(go);
       went = true;
-      if (plan == Plan::kFailLate) return Reply::From(Error(Code::kFailed, "late"));
-      return Reply{.outcome = {{.paused = true, .pause_left = 60s, .keys = 5}}};
+      if (plan == Plan::kFailLate) return ControlReply::From(Error(Code::kFailed, "late"));
+      return ControlReply{.outcome = {{.paused = true, .pause_left = 60s, .keys = 5}}};
     });
   }
   ~ScriptedSidecar() {
@@ -42,7 +42,7 @@ class ScriptedSidecar {
   std::atomic<bool> went = false;
 
  private:
-  std::optional<control::Server> server_;
+  std::optional<control::ControlServer> server_;
 };
 
 using Plan = ScriptedSidecar::Plan;

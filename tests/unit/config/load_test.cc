@@ -40,7 +40,7 @@ class Variable {
 Parsed<Options> Read(std::string_view yaml, Flags flags = {},
                      std::string_view unused_group = kWaitGroup) {
   const MemoryFile file(yaml);
-  Request request{.file = file.path(), .flags = std::move(flags)};
+  LoadRequest request{.file = file.path(), .flags = std::move(flags)};
   for (const Setting& setting : Settings()) {
     (setting.group == unused_group ? request.others : request.used).push_back(&setting);
   }
@@ -77,7 +77,7 @@ TEST_CASE("the example file gives the defaults, and its commented keys are real"
   CHECK(keys > 20);
   // Used by no command, they are checked without the files that they name being read.
   const MemoryFile file(uncommented);
-  Request request{.file = file.path()};
+  LoadRequest request{.file = file.path()};
   for (const Setting& setting : Settings()) request.others.push_back(&setting);
   CHECK(Load(request).problem().text == "");
 }

@@ -2,12 +2,12 @@
 
 #include <random>
 
-#include "migrate/journal/doubts.h"
-#include "migrate/journal/folder.h"
-#include "migrate/journal/foreign_keys.h"
-#include "migrate/journal/time_index.h"
-#include "migrate/keys/holding.h"
-#include "migrate/replay/checkpoint.h"
+#include "core/keys/held_deadlines.h"
+#include "migrate/apply/checkpoint.h"
+#include "migrate/apply/journal/data_folder.h"
+#include "migrate/apply/journal/doubts.h"
+#include "migrate/apply/journal/foreign_keys.h"
+#include "migrate/apply/journal/time_index.h"
 #include "tests/unit/support/fake_file_system.h"
 
 namespace keyferry::migrate {
@@ -164,7 +164,7 @@ TEST_CASE("the folder's record is the old or the new one after a power loss at a
   for (uint64_t writes = 0;; ++writes) {
     test::FakeFileSystem disk;
     REQUIRE(disk.MakeDirs("d").ok());
-    Folder folder(disk, "d");
+    DataFolder folder(disk, "d");
     REQUIRE(folder.Update([](FolderRecord& record) { record.id = "old"; }).ok());
     disk.CrashAfter(writes);
     const Status updated = folder.Update([](FolderRecord& record) {
@@ -173,7 +173,7 @@ TEST_CASE("the folder's record is the old or the new one after a power loss at a
       record.db_routes[3] = -1;
     });
     disk.Restart(test::FakeFileSystem::Crash::kPowerLoss);
-    Folder reopened(disk, "d");
+    DataFolder reopened(disk, "d");
     REQUIRE(reopened.Load().ok());
     CHECK((reopened.record() == folder.record() || reopened.record().id == "new"));
     if (updated.ok()) {

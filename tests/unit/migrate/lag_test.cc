@@ -44,7 +44,7 @@ TEST_CASE("a bad entry is located but not quoted") {
 }
 
 TEST_CASE("a timeline measures what it saw, and only extends a steady rate") {
-  Timeline timeline;
+  MasterTimeline timeline;
   timeline.Record(kSurveyStart, Offset(10000));
   timeline.Record(kSurveyStart + 100ms, Offset(10100));
   CHECK(timeline.AgeOf(Offset(5000), kSurveyStart + 1s).basis == Basis::kAtLeast);
@@ -74,15 +74,15 @@ TEST_CASE("links are paired with replicas by address, acknowledgement and age") 
       replicas);
   REQUIRE(replicas.size() == 4);
   for (const Listed& replica : replicas) {
-    CHECK(replica.link.value_or(Link{}).from.port == replica.address.port + 10);
+    CHECK(replica.link.value_or(ListedLink{}).from.port == replica.address.port + 10);
   }
 }
 
 // A silent replica on another machine, looked at each 100 ms for two seconds.
-ReplicaReport JudgeSilent(int64_t bytes_per_look, const std::optional<Link>& link,
+ReplicaReport JudgeSilent(int64_t bytes_per_look, const std::optional<ListedLink>& link,
                           const std::function<int64_t(int64_t)>& own_offset = {}) {
-  Evidence evidence;
-  Timeline timeline;
+  LagEvidence evidence;
+  MasterTimeline timeline;
   for (int64_t i = 0; i <= 20; ++i) {
     const SteadyTime time = kSurveyStart + i * 100ms;
     const Offset master(1'000'000 + i * bytes_per_look);
@@ -96,7 +96,7 @@ ReplicaReport JudgeSilent(int64_t bytes_per_look, const std::optional<Link>& lin
 }
 
 TEST_CASE("a drained link alone proves health only beyond what the kernel can buffer") {
-  const Link drained{.last_command = "sync", .buffered_bytes = 20504};
+  const ListedLink drained{.last_command = "sync", .buffered_bytes = 20504};
   const ReplicaReport light = JudgeSilent(1000, drained);
   CHECK(light.verdict == Verdict::kUnknown);
   CHECK(light.acks == false);
@@ -107,7 +107,7 @@ TEST_CASE("a drained link alone proves health only beyond what the kernel can bu
 }
 
 TEST_CASE("a blocked link is stalled once nothing moves on it") {
-  Link blocked{.last_command = "sync", .blocked = true, .buffered_bytes = 500'000};
+  ListedLink blocked{.last_command = "sync", .blocked = true, .buffered_bytes = 500'000};
   CHECK(JudgeSilent(1000, blocked).verdict == Verdict::kBehind);
   blocked.idle_seconds = 30;
   CHECK(JudgeSilent(1000, blocked).verdict == Verdict::kStalled);
@@ -116,7 +116,7 @@ TEST_CASE("a blocked link is stalled once nothing moves on it") {
 
 TEST_CASE("only changes in a silent replica's own offset count") {
   const auto verdict = [](const std::function<int64_t(int64_t)>& own) {
-    return JudgeSilent(1000, Link{.last_command = "sync"}, own).verdict;
+    return JudgeSilent(1000, ListedLink{.last_command = "sync"}, own).verdict;
   };
   CHECK(verdict([](int64_t written) { return written + 7; }) == Verdict::kOk);
   CHECK(verdict([](int64_t written) { return written / 2; }) == Verdict::kBehind);

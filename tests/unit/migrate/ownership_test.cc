@@ -1,11 +1,11 @@
-#include "migrate/journal/ownership.h"
+#include "migrate/apply/journal/ownership.h"
 
 #include <doctest/doctest.h>
 
-#include "migrate/journal/inventory.h"
-#include "migrate/outcome/readiness.h"
-#include "migrate/replay/lua.h"
-#include "migrate/rivals/claim.h"
+#include "migrate/apply/claims/claim.h"
+#include "migrate/apply/journal/inventory.h"
+#include "migrate/report/readiness.h"
+#include "migrate/translate/lua.h"
 #include "tests/unit/support/fake_file_system.h"
 
 namespace keyferry::migrate {
@@ -61,7 +61,7 @@ TEST_CASE("two migrations between the same servers must be sure to carry differe
 TEST_CASE("a key is ours by its place only where nobody else has keys") {
   test::FakeFileSystem files;
   REQUIRE(files.MakeDirs("data").ok());
-  Folder folder(files, "data");
+  DataFolder folder(files, "data");
   const Selection selection({.exclude_keys = {"cache:*"}});
   Ownership ownership(folder, selection, false);
   REQUIRE(ownership.UseDb(0).ok());
@@ -84,7 +84,7 @@ TEST_CASE("either copy of the folder's record stands in for the other") {
       CAPTURE(harm);
       test::FakeFileSystem files;
       REQUIRE(files.MakeDirs("data").ok());
-      Folder before(files, "data");
+      DataFolder before(files, "data");
       REQUIRE(before.Update([](FolderRecord& record) { record.id = "old"; }).ok());
       const std::string older = *files.ReadWhole(name, 1 << 20);
       REQUIRE(before.Update([](FolderRecord& record) { record.id = "new"; }).ok());
@@ -94,7 +94,7 @@ TEST_CASE("either copy of the folder's record stands in for the other") {
                                  : files.Replace(name, harm == "older" ? older : damaged))
                   .ok());
 
-      Folder after(files, "data");
+      DataFolder after(files, "data");
       REQUIRE(after.Load().ok());
       CHECK(after.record().id == "new");
       CHECK(*after.Mend() == name);

@@ -1,8 +1,8 @@
 #include <doctest/doctest.h>
 
-#include "migrate/routing/selection.h"
-#include "migrate/routing/topology.h"
-#include "migrate/watch/source_watch.h"
+#include "core/client/topology.h"
+#include "core/keys/selection.h"
+#include "migrate/reconcile/watch/source_watch.h"
 
 namespace keyferry::migrate {
 namespace {

@@ -4,7 +4,7 @@
 #include <set>
 
 #include "proxy/aof/manifest.h"
-#include "tests/unit/proxy/aof_rig.h"
+#include "tests/unit/support/aof_rig.h"
 
 namespace keyferry::test {
 namespace {

@@ -108,7 +108,7 @@ TEST_CASE_FIXTURE(DamagedStore, "a rewrite copies no damage") {
   CHECK(lost == Lines{io::NameOf(kFirstFile)});
 }
 
-TEST_CASE_FIXTURE(DamagedStore, "the keeper finds damage that nobody reads") {
+TEST_CASE_FIXTURE(DamagedStore, "the syncer finds damage that nobody reads") {
   options.aof.rotate_bytes = 200;
   for (const std::string_view harm : {"flip", "cut", "delete", "replace"}) {
     for (const size_t which : {0, 1, 2}) {

@@ -1,6 +1,6 @@
 #include "proxy/aof/ledger.h"
 #include "proxy/aof/manifest.h"
-#include "tests/unit/proxy/aof_rig.h"
+#include "tests/unit/support/aof_rig.h"
 
 namespace keyferry::test {
 namespace {

@@ -84,7 +84,7 @@ TEST_CASE_FIXTURE(Synced, "only applied files are dropped, and the base stays") 
 TEST_CASE_FIXTURE(Synced, "a file that has left the view is among the retired ones") {
   options.has_target = true;
   Start();
-  store->keeper().Start();
+  store->syncer().Start();
   for (size_t given_up = 1; given_up <= 20; ++given_up) {
     store->writer().End(Must(store->writer().BeginBase({kIdA})));
     CHECK(RetiredNames().size() == given_up);

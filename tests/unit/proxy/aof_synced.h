@@ -1,7 +1,7 @@
 // A store that has taken its first snapshot.
 #pragma once
 
-#include "tests/unit/proxy/aof_rig.h"
+#include "tests/unit/support/aof_rig.h"
 
 namespace keyferry::test {
 

@@ -1,13 +1,13 @@
 // The link's machines, which have no socket and no clock.
 #include <nlohmann/json.hpp>
 
-#include "proxy/base/text.h"
-#include "proxy/io/memory_source.h"
-#include "proxy/link/handshake.h"
-#include "proxy/link/shared/gauge.h"
-#include "proxy/link/snapshot.h"
-#include "proxy/rdb/reader.h"
-#include "tests/unit/proxy/aof_rig.h"
+#include "core/base/text.h"
+#include "core/io/memory_source.h"
+#include "core/rdb/reader.h"
+#include "proxy/link/psync/handshake.h"
+#include "proxy/link/psync/snapshot_decoder.h"
+#include "proxy/link/source/source_position.h"
+#include "tests/unit/support/aof_rig.h"
 
 namespace keyferry::test {
 namespace {
@@ -25,7 +25,7 @@ struct Played {
   Played(
       std::string_view bytes, size_t step, link::SyncRequest request = {"PSYNC", 7},
       std::function<WallTime(Offset)> time_at = [](Offset) { return kSourceTime; })
-      : handshake(std::move(request)), transcriber(std::move(time_at)) {
+      : handshake(std::move(request)), rewriter(std::move(time_at)) {
     for (size_t at = 0; at < bytes.size() && status.ok(); at += step) {
       input += bytes.substr(at, step);
       status = Take();
@@ -43,23 +43,23 @@ struct Played {
       rdb += step.rdb;
       input.erase(0, step.used);
     }
-    const link::Transcript& transcript = transcriber.Feed(input, state);
-    for (const auto& part : transcript.parts) {
+    const link::RewrittenStream& rewritten = rewriter.Feed(input, state);
+    for (const auto& part : rewritten.parts) {
       file += part.piece.bytes;
       state = part.after;
     }
-    for (const link::Marker& marker : transcript.markers) markers.push_back(marker);
-    ack_request = std::max(ack_request, transcript.ack_request);
-    input.erase(0, transcript.parts[0].used + transcript.parts[1].used);
-    return transcript.problem;
+    for (const link::Marker& marker : rewritten.markers) markers.push_back(marker);
+    ack_request = std::max(ack_request, rewritten.ack_request);
+    input.erase(0, rewritten.parts[0].used + rewritten.parts[1].used);
+    return rewritten.problem;
   }
 
   link::Handshake handshake;
   link::SnapshotDecoder decoder;
-  link::Transcriber transcriber;
+  link::StreamRewriter rewriter;
   Status status;
   std::string input, sent, rdb, file;
-  link::StreamState state;  // Counts from 0.
+  link::StreamPlace state;  // Counts from 0.
   std::vector<link::Marker> markers;
   std::optional<Offset> ack_request;
 };
@@ -116,7 +116,7 @@ TEST_CASE("a source with field deadlines is asked for a format that holds them")
 TEST_CASE("a temporary answer never leads to SYNC") {
   for (const std::string answer :
        {"-LOADING Redis is loading the dataset in memory", "-NOMASTERLINK Can't SYNC",
-        "-ERR Can't SYNC while not connected with my master", "-MASTERDOWN Link is down",
+        "-ERR Can't SYNC while not connected with my master", "-MASTERDOWN ReplicaLink is down",
         "-BUSY Redis is busy running a script", "-ERR BGSAVE failed, replication can't continue"}) {
     const Played played = Play(kGreeted + answer + "\r\n");
     CHECK(played.status.Is(Code::kRetry));
@@ -273,7 +273,7 @@ TEST_CASE("recorded links give their snapshot, their offsets and the source's de
       CHECK(start->value() + stream_bytes == facts["clock"].back()["offset"].get<int64_t>());
     }
 
-    link::Timeline timeline;
+    link::OffsetTimeline timeline;
     for (const auto& tick : facts["clock"]) {
       const int64_t offset =
           tick["file_bytes"].get<int64_t>() - std::ssize(recorded) + stream_bytes;
@@ -307,12 +307,12 @@ TEST_CASE("a slow reply does not spoil the estimate of the source's clock, but a
 }
 
 TEST_CASE("the timeline is bounded, exact for minutes, and never early") {
-  constexpr int64_t kSamples = 3 * link::Timeline::kMaxSamples;
-  link::Timeline timeline;
+  constexpr int64_t kSamples = 3 * link::OffsetTimeline::kMaxSamples;
+  link::OffsetTimeline timeline;
   for (int64_t i = 0; i <= kSamples; ++i) {
     timeline.Add(Offset(i * 100), FromUnixMs(i * 10), SteadyTime() + Millis(i * 10));
   }
-  CHECK(timeline.size() <= link::Timeline::kMaxSamples);
+  CHECK(timeline.size() <= link::OffsetTimeline::kMaxSamples);
   CHECK(timeline.TimeBy(Offset((kSamples - 30000) * 100 - 1)) ==
         FromUnixMs((kSamples - 30000) * 10));
   CHECK(timeline.TimeBy(Offset(150)) >= FromUnixMs(20));
@@ -325,9 +325,9 @@ TEST_CASE("the timeline is bounded, exact for minutes, and never early") {
 
 TEST_CASE("an offset counts only if it is of the AOF's history") {
   const Epoch epoch{7};
-  link::Gauge gauge({epoch, {kIdA, kIdB, Offset(50)}}, {});
+  link::SourcePosition source_position({epoch, {kIdA, kIdB, Offset(50)}}, {});
   const auto translate = [&](const std::string& info) {
-    return gauge.Translate(link::PositionOf(resp::Info(info)));
+    return source_position.Translate(link::PositionOf(resp::Info(info)));
   };
   const auto at = [](int offset) { return fmt::format("\nmaster_repl_offset:{}\n", offset); };
   const std::string promoted = "master_replid:new\nsecond_repl_offset:101\nmaster_replid2:" + kIdA;
@@ -339,11 +339,11 @@ TEST_CASE("an offset counts only if it is of the AOF's history") {
         "run_id:other" + at(1), std::string()}) {
     CHECK(translate(info).status().Is(Code::kRetry));
   }
-  gauge.SetLineage({epoch, {"new", kIdA, Offset(100)}});
+  source_position.SetLineage({epoch, {"new", kIdA, Offset(100)}});
   CHECK(translate(promoted + at(100)).ok());
-  gauge.SetLineage({epoch, {kIdA}, link::Lineage::Offsets::kUnaligned});
+  source_position.SetLineage({epoch, {kIdA}, link::Lineage::Offsets::kUnaligned});
   CHECK_FALSE(translate("run_id:" + kIdA + at(90)).ok());
-  gauge.Align(epoch, 30);
+  source_position.Align(epoch, 30);
   CHECK(Must(translate("run_id:" + kIdA + at(90))).offset == Offset(60));
 }
 

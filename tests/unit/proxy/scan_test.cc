@@ -2,7 +2,7 @@
 
 #include "proxy/link/scan/changes.h"
 #include "proxy/link/scan/rounds.h"
-#include "proxy/link/scan/source.h"
+#include "proxy/link/scan/scanned_server.h"
 #include "proxy/link/scan/subscriber.h"
 
 namespace keyferry::scan {

@@ -1,5 +1,5 @@
 // Telling a source that was reset from one that may be followed.
-#include "proxy/link/shared/source_reset.h"
+#include "proxy/link/source/source_reset.h"
 
 #include "proxy/link/feed.h"
 #include "tests/unit/proxy/aof_synced.h"
@@ -20,9 +20,9 @@ struct HundredKeys : Synced {
   }
 
   Result<bool> Check(const link::SourceInfo& source) {
-    link::Gauge gauge({}, {});
-    link::Board board;
-    const link::Shared shared{feed_options, *store, gauge, board, disk};
+    link::SourcePosition source_position({}, {});
+    link::LinkStatus link_status;
+    const link::FeedParts shared{feed_options, *store, source_position, link_status, disk};
     return link::ResetGuard(shared).Check(loop, source);
   }
   uint64_t Keys() {

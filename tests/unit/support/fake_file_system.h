@@ -10,7 +10,7 @@
 #include <set>
 #include <string>
 
-#include "proxy/io/file_system.h"
+#include "core/io/file_system.h"
 
 namespace keyferry::test {
 

@@ -1,0 +1,174 @@
+#include <thread>
+
+#include "cli/commands/subcommand.h"
+#include "cli/control/control_client.h"
+#include "cli/control/json.h"
+#include "cli/output/console.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
+#include "cli/process/hook.h"
+#include "cli/sidecars/joint_cutover.h"
+#include "cli/sidecars/merge.h"
+#include "config/parse_address.h"
+#include "core/base/log.h"
+#include "core/base/text.h"
+#include "migrate/report/readiness.h"
+
+namespace keyferry::cli {
+namespace {
+
+using migrate::CutoverOutcome;
+using migrate::Report;
+
+constexpr Millis kHookPoll{2};
+constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot find.
+
+std::string Notice(const Report& report) {
+  std::string notice =
+      "Whatever is written to the source after the cutover is lost: it never reaches the target.\n";
+  if (!report.slots_left_out.empty()) {
+    notice += fmt::format("The keys in slots {} stay behind on the source.\n",
+                          Printable(report.slots_left_out));
+  }
+  return notice;
+}
+
+std::string Question(const Report& report) {
+  return fmt::format(
+      "This pauses writes on {}, drains them to {}\nand ends the migration. "
+      "The state is {} and the lag {}.\n{}Cut over?",
+      Printable(report.source), Printable(report.target), StateName(report.state),
+      FormatLag(report.lag, report.lag_bytes), Notice(report));
+}
+
+Result<std::vector<FolderReport>> AskForReports(const Invocation& invocation) {
+  std::vector<FolderReport> parts;
+  for (const std::string& dir : invocation.dirs()) {
+    KF_ASSIGN(Report report, control::AskForReport(invocation.loop, dir));
+    if (report.target.empty()) {
+      return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to", dir);
+    }
+    parts.push_back({dir, std::move(report)});
+  }
+  return parts;
+}
+
+std::map<std::string, std::string> HookFacts(const Report& report, const CutoverOutcome& outcome) {
+  const config::Parsed<config::Address> target = config::ParseAddress(report.target);
+  const bool has_port = target.ok() && target->kind == config::Address::Kind::kTcp;
+  return {{"KEYFERRY_SOURCE", report.source},
+          {"KEYFERRY_TARGET", report.target},
+          {"KEYFERRY_TARGET_HOST", has_port ? target->tcp.host : ""},
+          {"KEYFERRY_TARGET_PORT", has_port ? std::to_string(target->tcp.port) : ""},
+          {"KEYFERRY_KEYS", std::to_string(outcome.keys)},
+          {"KEYFERRY_PAUSED", outcome.paused ? "1" : "0"},
+          {"KEYFERRY_PAUSE_LEFT_MS", std::to_string(outcome.pause_left.count())}};
+}
+
+// A hook is not cut short, by us or by a first signal: it may be halfway through the clients.
+// The time that it takes comes off the pause.
+int RunHook(const std::string& command, const Report& report, CutoverOutcome& outcome) {
+  const SteadyTime pause_end = SteadyNow() + outcome.pause_left;
+  log::Info("running the hook");
+  const Result<Hook> hook = Hook::Start(command, HookFacts(report, outcome));
+  if (!hook.ok()) {
+    log::Warn("{}", hook.status().message());
+    return kHookNotRun;
+  }
+  while (true) {
+    const std::optional<int> status = hook->Poll();
+    const bool was_paused = outcome.pause_left > Millis(0);
+    outcome.pause_left = std::max(Until(pause_end), Millis(0));
+    if (status) return *status;
+    if (was_paused && outcome.pause_left == Millis(0)) {
+      log::Warn("the pause has ended while the hook still runs; the source takes writes again");
+    }
+    std::this_thread::sleep_for(kHookPoll);
+  }
+}
+
+std::string Advice(const Report& report, const CutoverOutcome& outcome, bool moved) {
+  const std::string target = Printable(report.target);
+  if (!outcome.paused) {
+    return fmt::format(
+        "The source is not paused, and what is written to it from now on stays there.\n"
+        "Keep the writers stopped until they use {}.\n",
+        target);
+  }
+  if (outcome.pause_left <= Millis(0)) {
+    return fmt::format(
+        "The pause has ended. What a client still writes to the source does not reach {}.\n",
+        target);
+  }
+  return fmt::format(
+      "{} {}: the source stays paused for {}.\n"
+      "Writes that wait there then run on the source, and never reach the target.\n"
+      "To have them refused instead, take the right to write from the applications' users on each\n"
+      "source node: ACL SETUSER USER -@write\n",
+      moved ? "Check that every client uses" : "Move the clients now to", target,
+      FormatDuration(outcome.pause_left));
+}
+
+std::string ClosingReport(const Report& report, const CutoverOutcome& outcome, bool moved) {
+  std::vector<std::vector<std::string>> rows = {
+      {"cutover", "done in " + FormatDuration(outcome.took)},
+      {"target", report.target + ", " + Counted(outcome.keys, "key")},
+      {"deadlines",
+       fmt::format("{} released, of which {} had passed", FormatCount(outcome.deadlines.released),
+                   FormatCount(outcome.deadlines.expired))}};
+  for (const std::string& warning : outcome.warnings) rows.push_back({"warning", warning});
+  return FormatTable(rows, "ll") + "\n" + Advice(report, outcome, moved);
+}
+
+Result<Exit> Cutover(const Invocation& invocation) {
+  const config::Options& options = invocation.options;
+  if (!options.yes && !CanAsk()) {
+    return Error(Code::kUsage, "there is no terminal to confirm the cutover on; pass --yes");
+  }
+  KF_ASSIGN(const std::vector<FolderReport> sidecars, AskForReports(invocation));
+  const Report report = MergeReports(sidecars);
+  // Each sidecar judges itself, but only here are they seen together.
+  if (report.merged)
+    KF_TRY(migrate::JudgeReadiness(report).Refusal(options.force).In("no cutover"));
+  if (!options.yes && !Confirm(invocation.loop, Question(report))) {
+    return Error(Code::kStopped, "no cutover: not confirmed, and the migration goes on");
+  }
+  config::CutoverOptions request = options.cutover;
+  request.force = options.force;
+  KF_ASSIGN(CutoverOutcome outcome, CutOverTogether(invocation.loop, sidecars, request));
+  if (!report.slots_left_out.empty())
+    outcome.warnings.push_back(migrate::DescribeSlotsLeftOut(report));
+  std::optional<int> hook_status;
+  if (!options.cutover.hook.empty()) hook_status = RunHook(options.cutover.hook, report, outcome);
+  Print(options.json ? CutoverToJson(outcome, hook_status) + "\n"
+                     : ClosingReport(report, outcome, hook_status == 0));
+  if (!hook_status || *hook_status == 0) return Exit::kFine;
+  return Error(Code::kFailed,
+               "the hook failed with exit status {}. The cutover itself is done and is not undone: "
+               "the target is complete and no longer follows the source, but clients may still use "
+               "the source, so move them to {} by hand now",
+               *hook_status, report.target);
+}
+
+}  // namespace
+
+Subcommand CutoverCommand() {
+  return {
+      .name = "cutover",
+      .summary = "Pause the source's writes, drain them, and end the migration",
+      .details =
+          R"(If it fails, the pause is lifted and the migration goes on. If it succeeds, move the clients
+before the pause ends. The hook finds the new address in KEYFERRY_TARGET, KEYFERRY_TARGET_HOST and
+KEYFERRY_TARGET_PORT, and the time that it has in KEYFERRY_PAUSE_LEFT_MS. With --dir repeated,
+no sidecar cuts over before all are paused and checked. It refuses while the target is known to
+differ, or while several sidecars leave slots out, unless --force is given.)",
+      .examples = {"keyferry cutover", "keyferry cutover --dir shard-a --dir shard-b",
+                   "keyferry cutover --yes --pause 2m --hook './repoint \"$KEYFERRY_TARGET\"'"},
+      .settings = {"dir", "yes", "force", config::kCutoverGroup},
+      .several_dirs = true,
+      .stops_on_signal = true,
+      .run = Cutover,
+  };
+}
+
+}  // namespace keyferry::cli

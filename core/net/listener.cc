@@ -1,0 +1,112 @@
+#include "core/net/listener.h"
+
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <list>
+#include <system_error>
+
+#include "core/base/log.h"
+
+namespace keyferry::net {
+namespace {
+
+constexpr Millis kResolveTimeout = std::chrono::seconds(5);
+constexpr Millis kReapPeriod = std::chrono::seconds(1);
+constexpr Millis kPauseAfterError{200};
+
+Result<Socket> Bind(const Endpoint& endpoint) {
+  KF_ASSIGN(Socket socket, Socket::Open(endpoint.family()));
+  const int on = 1;
+  setsockopt(socket.fd(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on));
+  // On Linux the socket's file takes this mode, so it is never open to others.
+  if (endpoint.family() == AF_UNIX) fchmod(socket.fd(), S_IRUSR | S_IWUSR);
+  if (bind(socket.fd(), endpoint.get(), endpoint.size) != 0 ||
+      listen(socket.fd(), SOMAXCONN) != 0) {
+    return SocketError(errno);
+  }
+  return socket;
+}
+
+Result<Socket> BindTcp(const config::HostPort& address) {
+  Loop loop;
+  KF_ASSIGN(const auto endpoints, Resolve(loop, address, kResolveTimeout));
+  // For a name with both kinds of address, IPv4 is the one that every client tries.
+  for (const Endpoint& endpoint : endpoints) {
+    if (endpoint.family() == AF_INET) return Bind(endpoint);
+  }
+  return Bind(endpoints.front());
+}
+
+Result<Socket> BindUnix(const std::string& path) {
+  KF_ASSIGN(const Endpoint endpoint, UnixEndpoint(path));
+  struct stat existing {};
+  if (lstat(path.c_str(), &existing) == 0 && S_ISSOCK(existing.st_mode)) unlink(path.c_str());
+  return Bind(endpoint);
+}
+
+Status CannotListen(const Status& cause, std::string_view place) {
+  return Error(Code::kFailed, "cannot listen on {}: {}", place, cause.message());
+}
+
+}  // namespace
+
+Result<std::unique_ptr<Listener>> Listener::OnTcp(const config::HostPort& address) {
+  Result<Socket> socket = BindTcp(address);
+  if (!socket.ok()) return CannotListen(socket.status(), address.ToString());
+  return std::unique_ptr<Listener>(new Listener(std::move(*socket), ""));
+}
+
+Result<std::unique_ptr<Listener>> Listener::OnUnix(const std::string& path) {
+  Result<Socket> socket = BindUnix(path);
+  if (!socket.ok()) return CannotListen(socket.status(), path);
+  return std::unique_ptr<Listener>(new Listener(std::move(*socket), path));
+}
+
+Listener::~Listener() {
+  if (!path_.empty()) unlink(path_.c_str());
+}
+
+Result<Socket> Listener::Accept(Loop& loop, Millis timeout) {
+  const SteadyTime end = SteadyNow() + std::min(timeout, kForever);
+  while (true) {
+    KF_TRY(socket_.Await(loop, Socket::Ready::kToRead, Until(end)));
+    const int fd = accept4(socket_.fd(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (fd >= 0) return Socket(fd);
+    if (errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) return SocketError(errno);
+  }
+}
+
+Acceptor::Acceptor(std::unique_ptr<Listener> listener, Options options, Handler handler)
+    : listener_(std::move(listener)),
+      options_(std::move(options)),
+      handler_(std::move(handler)),
+      worker_(options_.name, [this](Loop& loop) { Run(loop); }) {}
+
+void Acceptor::Run(Loop& loop) {
+  std::list<Worker> connections;
+  while (!loop.stopping()) {
+    Result<Socket> accepted = listener_->Accept(loop, connections.empty() ? kForever : kReapPeriod);
+    connections.remove_if([](const Worker& worker) { return worker.finished(); });
+    if (!accepted.ok()) {
+      if (accepted.status().Is(Code::kRetry)) loop.Sleep(kPauseAfterError).Ignore();
+      continue;
+    }
+    if (connections.size() >= options_.max_connections) {
+      send(accepted->fd(), options_.refusal.data(), options_.refusal.size(), MSG_NOSIGNAL);
+      continue;
+    }
+    const auto socket = std::make_shared<Socket>(std::move(*accepted));
+    try {
+      connections.emplace_back(options_.name, [this, socket](Loop& own) {
+        const auto stream = Stream::Adopt(own, std::move(*socket));
+        if (stream.ok()) handler_(**stream);
+      });
+    } catch (const std::system_error& error) {
+      log::Warn("{}: no thread for a new connection: {}", options_.name, error.what());
+    }
+  }
+  for (Worker& connection : connections) connection.loop().RequestStop();
+}
+
+}  // namespace keyferry::net

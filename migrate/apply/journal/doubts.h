@@ -1,0 +1,74 @@
+// The keys that may be wrong on the target, until they are repaired. All are on disk, and the
+// oldest are in memory too.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <unordered_map>
+#include <vector>
+
+#include "core/base/clock.h"
+#include "migrate/apply/journal/key_log.h"
+
+namespace keyferry::migrate {
+
+// Each includes those before it.
+enum class Doubt : uint8_t {
+  kDeadline,    // The value is right, but the deadline is an estimate.
+  kSecondLook,  // A replica showed the key as missing, which its master may yet overrule.
+  kValue,
+};
+
+class Doubts {
+ public:
+  struct Open {
+    Db db;
+    std::string key;
+    Doubt doubt;
+    SteadyTime since;
+  };
+
+  static Result<Doubts> Load(io::FileSystem& files, const std::string& path);
+
+  Status Add(Db db, std::string_view key, Doubt doubt, SteadyTime since = SteadyNow());
+  // A repair of kind `repaired` has been made at the offset that the replay has reached.
+  void Resolve(Db db, std::string_view key, Doubt repaired);
+  // Writes what was added, and brings more doubts into memory if there is room.
+  Status Flush();
+  Status Clear();
+
+  // Up to `most` of the oldest, all of one database.
+  [[nodiscard]] std::vector<Open> Next(size_t most) const;
+  // Nothing if the key is certainly not in doubt.
+  [[nodiscard]] std::optional<Doubt> Find(Db db, std::string_view key) const;
+  // From when the key has been in doubt; for one that is not known to be, now.
+  [[nodiscard]] SteadyTime SinceOf(Db db, std::string_view key) const;
+  [[nodiscard]] bool empty() const { return queue_.empty() && !spilled(); }
+  // Some doubts are only on disk, so any key may be among them.
+  [[nodiscard]] bool spilled() const { return spilled_since_.has_value(); }
+  [[nodiscard]] bool any_of_value() const { return of_value_ > 0 || spilled(); }
+  [[nodiscard]] std::optional<SteadyTime> oldest() const;
+  [[nodiscard]] uint64_t seal() const { return log_.seal(); }
+  // An estimate while spilled.
+  [[nodiscard]] uint64_t count() const;
+
+ private:
+  Doubts(io::FileSystem& files, KeyLog log) : files_(&files), log_(std::move(log)) {}
+
+  // Whether this tells something new.
+  bool Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since);
+  Status Refill();
+  Status Compact();
+
+  io::FileSystem* files_;
+  KeyLog log_;
+  uint64_t loaded_ = 0;  // While spilled: the log is in memory, or resolved, up to here.
+  std::optional<SteadyTime> spilled_since_;
+  std::multimap<SteadyTime, Open> queue_;
+  std::unordered_map<std::string, std::multimap<SteadyTime, Open>::iterator> by_name_;
+  size_t memory_ = 0;
+  size_t of_value_ = 0;
+};
+
+}  // namespace keyferry::migrate

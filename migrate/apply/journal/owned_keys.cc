@@ -1,0 +1,202 @@
+#include "migrate/apply/journal/owned_keys.h"
+
+#include <utility>
+
+#include "core/base/log.h"
+#include "migrate/apply/journal/key_names.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr uint64_t kCompactFromBytes = 4 << 20;
+constexpr uint64_t kBytesPerPass = 8 << 20;
+constexpr size_t kRecentNames = 1 << 15;
+
+}  // namespace
+
+Status RecordLostNames(DataFolder& folder, size_t shard, const std::string& path) {
+  return folder.Update([&](FolderRecord& record) {
+    ShardRecord& its = record.shards[shard];
+    if (its.has_written && its.lost_file.empty()) its.lost_file = path;
+  });
+}
+
+OwnedKeys::OwnedKeys(DataFolder& folder, size_t shard, aof::Store& store, KeyLog log)
+    : folder_(folder), shard_(shard), files_(folder.files()), store_(store), log_(std::move(log)) {}
+
+void OwnedKeys::Note(Db db, std::string_view key) {
+  noted_.With([&](auto& noted) { noted.push_back({.db = db, .key = std::string(key)}); });
+}
+
+Status OwnedKeys::CheckLog() {
+  const uint64_t recorded =
+      folder_.Get([&](const FolderRecord& record) { return record.shards[shard_].owned_seal; });
+  KF_ASSIGN(const bool as_recorded, log_.Extends(recorded));
+  KF_ASSIGN(const bool as_written, log_.buffered() > 0 ? Result(true) : log_.Extends(log_.seal()));
+  return as_recorded && as_written ? Status() : LoseLog();
+}
+
+Status OwnedKeys::LoseLog() {
+  log::Warn("{} is missing, damaged or an older copy", log_.path());
+  KF_TRY(RecordLostNames(folder_, shard_, log_.path()));
+  KF_TRY(RecordSeal(0));
+  return log_.Clear();
+}
+
+Status OwnedKeys::RecordSeal(uint64_t seal) {
+  return folder_.Update([&](FolderRecord& record) { record.shards[shard_].owned_seal = seal; });
+}
+
+Status OwnedKeys::Loss() const {
+  const std::string path =
+      folder_.Get([&](const FolderRecord& record) { return record.shards[shard_].lost_file; });
+  if (path.empty()) return {};
+  return Error(Code::kFailed,
+               "{} was lost or damaged, so this migration's keys on the target can no longer be "
+               "told from others'; remove them, and start again with a new --dir",
+               path);
+}
+
+Status OwnedKeys::Reset() {
+  const std::lock_guard lock(mutex_);
+  KF_TRY(RecordSeal(0));
+  KF_TRY(log_.Clear());
+  return folder_.Update([&](FolderRecord& record) { record.shards[shard_].lost_file.clear(); });
+}
+
+Status OwnedKeys::Digest(net::Loop& loop) {
+  const std::lock_guard lock(mutex_);
+  return DigestLocked(loop);
+}
+
+Status OwnedKeys::DigestLocked(net::Loop& loop) {
+  KF_ASSIGN(const auto retired, store_.Retired());
+  const auto noted = noted_.With([](auto& all) { return std::exchange(all, {}); });
+  for (const KeyEntry& entry : noted) log_.Append(entry);
+  if (retired.empty() && log_.buffered() == 0) return {};
+  if (log_.buffered() > 0) KF_TRY(log_.Sync());
+  KF_TRY(CheckLog());
+  std::unordered_set<std::string> recent;
+  for (const aof::RetiredFile& file : retired) {
+    const uint64_t size = log_.size();
+    Status read = NoteNames(loop, file, recent);
+    if (read.Is(Code::kGone)) read = RecordLostNames(folder_, shard_, file.path);
+    if (!read.ok()) {
+      // The next try reads the whole file again, and needs the space.
+      log_.CutBack(size).Ignore();
+      return read;
+    }
+    KF_TRY(store_.Discard(file));
+  }
+  // On a full disk the last seal serves, since the log has only grown.
+  const Status sealed = RecordSeal(log_.seal());
+  return sealed.Is(Code::kNoSpace) ? Status() : sealed;
+}
+
+Status OwnedKeys::NoteNames(net::Loop& loop, const aof::RetiredFile& file,
+                            std::unordered_set<std::string>& recent) {
+  NameCollector names(loop, [&](KeyList& list) {
+    if (recent.size() > kRecentNames) recent.clear();
+    for (const std::string& key : list.keys) {
+      if (file.is_base || recent.insert(QualifiedName(list.db, key)).second) {
+        log_.Append(list.db, key);
+      }
+    }
+    return log_.FlushIfLarge();
+  });
+  KF_ASSIGN(auto bytes, files_.Open(file.path, io::OpenMode::kRead));
+  KF_TRY(file.is_base ? names.AddSnapshot(*bytes) : names.AddCommandFile(*bytes));
+  KF_TRY(names.Finish());
+  return log_.Sync();
+}
+
+Status OwnedKeys::ForEach(net::Loop& loop, std::optional<Offset> until,
+                          const KeyListVisitor& visit) {
+  const std::lock_guard lock(mutex_);
+  KF_TRY(Loss());
+  // A file that leaves the AOF meanwhile is among the retired ones, which are read last.
+  Status visited;
+  do {
+    visited = VisitAof(loop, until, visit);
+  } while (visited.Is(Code::kGone) && loop.Sleep(Millis(10)).ok());
+  KF_TRY(visited);
+  KF_TRY(DigestLocked(loop));
+  KF_TRY(CheckLog());
+  KF_TRY(VisitList(visit));
+  return Loss();
+}
+
+Status OwnedKeys::VisitAof(net::Loop& loop, std::optional<Offset> until,
+                           const KeyListVisitor& visit) {
+  const aof::View view = store_.view();
+  // Until then, the files of the epoch before are neither in view nor retired.
+  if (view.base == aof::BaseState::kNone || view.base == aof::BaseState::kReceiving) {
+    return Error(Code::kRetry, "a new snapshot is still arriving");
+  }
+  NameCollector names(loop, visit);
+  if (view.base == aof::BaseState::kComplete) {
+    KF_ASSIGN(auto base, store_.OpenBase(loop, view.epoch, view.base_seq));
+    KF_TRY(names.AddSnapshot(*base));
+  }
+  KF_ASSIGN(auto cursor, store_.OpenCursor({view.epoch, view.first}));
+  while (cursor->offset() < until.value_or(view.received)) {
+    KF_ASSIGN(const aof::Entry* entry, cursor->Next());
+    if (entry == nullptr) break;
+    KF_TRY(names.AddCommand(entry->db, entry->args));
+  }
+  return names.Finish();
+}
+
+Status OwnedKeys::VisitList(const KeyListVisitor& visit) {
+  std::vector<KeyEntry> entries;
+  for (uint64_t position = 0; position < log_.size();) {
+    const Result<uint64_t> next = log_.Read(position, entries);
+    if (next.status().Is(Code::kDamaged)) return LoseLog();
+    KF_ASSIGN(position, Result(next));
+    std::map<Db, KeyList> lists;
+    for (KeyEntry& entry : entries) lists[entry.db].keys.push_back(std::move(entry.key));
+    for (auto& [db, list] : lists) {
+      list.db = db;
+      KF_TRY(visit(list));
+    }
+  }
+  return {};
+}
+
+Status OwnedKeys::Compact(bool short_of_space, const KeyListVisitor& keep_existing) {
+  const std::lock_guard lock(mutex_);
+  const uint64_t due_at = short_of_space ? CompactEarlyAt(compacted_size_)
+                                         : std::max(kCompactFromBytes, 2 * compacted_size_);
+  if (log_.size() < due_at) return {};
+  KF_TRY(CheckLog());
+  KeyLog fresh(files_, log_.path() + ".new");
+  KF_TRY(fresh.Clear());
+  Status done = CopyDistinct(fresh, keep_existing);
+  if (done.ok()) done = RecordSeal(0);
+  if (done.ok()) done = fresh.MoveOver(log_);
+  if (done.ok()) compacted_size_ = log_.size();
+  if (done.ok()) done = RecordSeal(log_.seal());
+  // Half a copy may be what fills the disk.
+  if (!done.ok()) fresh.Clear().Ignore();
+  return done;
+}
+
+Status OwnedKeys::CopyDistinct(KeyLog& fresh, const KeyListVisitor& keep_existing) {
+  // Each pass takes the names of one hash class, so that the set of those seen stays small.
+  const uint64_t passes = log_.size() / kBytesPerPass + 1;
+  for (uint64_t pass = 0; pass < passes; ++pass) {
+    std::unordered_set<std::string> seen;
+    KF_TRY(VisitList([&](KeyList& list) {
+      std::erase_if(list.keys, [&](const std::string& key) {
+        return std::hash<std::string>()(key) % passes != pass ||
+               !seen.insert(QualifiedName(list.db, key)).second;
+      });
+      KF_TRY(keep_existing(list));
+      for (const std::string& key : list.keys) fresh.Append(list.db, key);
+      return fresh.FlushIfLarge();
+    }));
+  }
+  return {};
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,164 @@
+#include "migrate/apply/stream_applier.h"
+
+#include <algorithm>
+#include <limits>
+
+#include "migrate/apply/consequences.h"
+#include "migrate/apply/wipe.h"
+
+namespace keyferry::migrate {
+namespace {
+
+// A batch keeps the target from its other clients for about a millisecond.
+constexpr size_t kBatchCommands = 2048;
+constexpr size_t kBatchBytes = 256 << 10;
+constexpr Offset kNoLimit(std::numeric_limits<int64_t>::max());
+
+}  // namespace
+
+StreamApplier::StreamApplier(ShardState& shard, TargetWriter& writer, BatchBuilder& builder,
+                             Throttle& throttle)
+    : shard_(shard),
+      target_(*writer.client),
+      capabilities_(writer.capabilities),
+      applier_(*writer.applier),
+      builder_(builder),
+      throttle_(throttle),
+      batches_{Batch(shard.journal.selection, capabilities_.cluster),
+               Batch(shard.journal.selection, capabilities_.cluster)} {}
+
+Status StreamApplier::Start(const Checkpoint& checkpoint) {
+  epoch_ = checkpoint.epoch;
+  uncertain_until_ = checkpoint.sent;
+  KF_TRY(RecallUnseen(checkpoint));
+  KF_ASSIGN(cursor_, shard_.store.OpenCursor({epoch_, checkpoint.applied}));
+  return shard_.SetApplied(sent());
+}
+
+// The last batch may have run without its consequences having been recorded.
+Status StreamApplier::RecallUnseen(const Checkpoint& checkpoint) {
+  if (checkpoint.seen >= checkpoint.applied) return {};
+  auto cursor = shard_.store.OpenCursor({epoch_, checkpoint.seen});
+  // Files are only dropped after that has been done.
+  if (cursor.status().Is(Code::kGone)) return {};
+  KF_TRY(cursor);
+  Batch& batch = batches_[0];
+  batch.Reset(checkpoint.seen);
+  shard_.deadlines.Tick();
+  while ((*cursor)->offset() < checkpoint.applied) {
+    KF_ASSIGN(const aof::Entry* entry, (*cursor)->Next());
+    if (entry == nullptr) break;
+    KF_TRY(builder_.Add(*entry, batch));
+  }
+  return RecordConsequences(shard_, builder_.catalog(), batch);
+}
+
+bool StreamApplier::HasNews() const {
+  const aof::View view = shard_.store.view();
+  return view.epoch != epoch_ || view.received > cursor_->offset();
+}
+
+Result<bool> StreamApplier::Advance() { return AdvanceTo(kNoLimit); }
+
+Result<bool> StreamApplier::AdvanceTo(Offset limit) {
+  KF_TRY(failure_);
+  if (cursor_->offset() < uncertain_until_) limit = std::min(limit, uncertain_until_);
+  Result<bool> advanced = SendNext(limit);
+  failure_ = advanced.status();
+  return advanced;
+}
+
+Result<bool> StreamApplier::SendNext(Offset limit) {
+  Offset wipe_end;
+  Batch& batch = batches_.at(turn_);
+  const Offset start = cursor_->offset();
+  batch.Reset(start);
+  const auto wipe = Fill(batch, limit, wipe_end);
+  if (!wipe.ok()) {
+    // What was sent before is confirmed first, so that its doubts are not lost.
+    KF_TRY(applier_.Drain(confirm_));
+    return wipe.status();
+  }
+  if (batch.to > batch.from) KF_TRY(Submit(batch));
+  if (*wipe) {
+    KF_TRY(applier_.Drain(confirm_));
+    KF_TRY(WipeOwnedKeys(shard_, target_, capabilities_, (*wipe)->db, wipe_end));
+    Batch& past = batches_.at(turn_);
+    past.Reset(batch.to);
+    past.to = wipe_end;
+    KF_TRY(Submit(past));
+  }
+  return cursor_->offset() > start;
+}
+
+// Stops before a flush that has to be made by name, and gives its end.
+Result<std::optional<effect::Wipe>> StreamApplier::Fill(Batch& batch, Offset limit,
+                                                        Offset& wipe_end) {
+  shard_.deadlines.Tick();
+  // One batch takes effect in each round trip, so over a long link they are larger.
+  const size_t scale = target_.link_scale();
+  for (size_t count = 0; batch.to < limit; ++count) {
+    const bool full = count >= kBatchCommands * scale ||
+                      batch.bytes().size() >= kBatchBytes * scale ||
+                      throttle_.IsFull(batch.carried, batch.bytes().size());
+    if (full && !batch.in_transaction()) break;
+    KF_ASSIGN(const aof::Entry* entry, cursor_->Next());
+    if (entry == nullptr) break;
+    KF_ASSIGN(const auto wipe, builder_.Add(*entry, batch));
+    if (wipe) {
+      wipe_end = entry->end;
+      return wipe;
+    }
+    batch.to = entry->end;
+  }
+  return std::optional<effect::Wipe>();
+}
+
+Status StreamApplier::Submit(Batch& batch) {
+  KF_TRY(shard_.FlushJournal());
+  if (batch.flushes > 0) {
+    KF_TRY(shard_.journal.folder.Update([&](FolderRecord& r) { r.own_flushes += batch.flushes; }));
+  }
+  throttle_.Spend(batch.carried, batch.bytes().size());
+  turn_ = 1 - turn_;
+  return applier_.Submit(epoch_, batch, confirm_);
+}
+
+Status StreamApplier::Confirm(Batch& batch) {
+  KF_TRY(RecordConsequences(shard_, builder_.catalog(), batch));
+  shard_.progress.With([&](Progress& progress) {
+    progress.commands_applied += batch.carried;
+    progress.commands_filtered += batch.filtered;
+    progress.client_writes += batch.client_writes;
+  });
+  return shard_.SetApplied(StreamPoint{epoch_, batch.to});
+}
+
+Status StreamApplier::Drain() {
+  if (failure_.ok()) failure_ = applier_.Drain(confirm_);
+  return failure_;
+}
+
+Status StreamApplier::RunTo(StreamPoint point, Millis timeout) {
+  if (point.epoch != epoch_ || point.offset < std::max(cursor_->offset(), uncertain_until_)) {
+    return Error(Code::kRetry, "the source answered from another place than the replay is at");
+  }
+  const SteadyTime give_up = SteadyNow() + timeout;
+  while (cursor_->offset() < point.offset) {
+    KF_ASSIGN(const bool advanced, AdvanceTo(point.offset));
+    // The link may be waiting for space, which comes only once what was sent is confirmed.
+    if (!advanced) KF_TRY(Drain());
+    Status waited =
+        advanced ? Status() : target_.loop().WaitUntil([&] { return HasNews(); }, Until(give_up));
+    if (waited.Is(Code::kStopped)) return waited;
+    if (SteadyNow() > give_up && cursor_->offset() < point.offset) {
+      KF_TRY(Drain());
+      return Error(Code::kRetry, "the replay is too far behind the source");
+    }
+  }
+  KF_TRY(Drain());
+  if (cursor_->offset() == point.offset) return {};
+  return Error(Code::kRetry, "the source gave an offset that is inside a command");
+}
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,14 @@
+// Giving a migration up, without its data folder.
+#pragma once
+
+#include "config/options.h"
+#include "core/net/loop.h"
+#include "migrate/report/cutover_outcome.h"
+
+namespace keyferry::migrate {
+
+// Releases what a migration that was given up has left. Running migrations keep their holds and
+// their checkpoints, unless it is forced.
+Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target, bool force);
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,200 @@
+#include "migrate/handover/cutover.h"
+
+#include <list>
+
+#include "core/base/log.h"
+#include "migrate/handover/source_pause.h"
+#include "migrate/handover/successors.h"
+#include "migrate/report/readiness.h"
+#include "migrate/report/wording.h"
+
+namespace keyferry::migrate {
+
+namespace {
+
+// Writers count as stopped once the source has sent nothing of theirs for this long.
+constexpr Millis kQuiet = std::chrono::seconds(1);
+constexpr Millis kLastLookTimeout = std::chrono::seconds(5);
+
+class Cutover {
+ public:
+  Cutover(net::Loop& loop, CutoverSteps& steps, const config::CutoverOptions& options,
+          const CutoverProgress& progress, const CutoverConsent& consent)
+      : loop_(loop), steps_(steps), options_(options), progress_(progress), consent_(consent) {}
+
+  Result<CutoverOutcome> Run() {
+    Say("checking that the target has caught up");
+    KF_ASSIGN(const CutoverSteps::Source source, Prepare().In("not ready to cut over"));
+    KF_TRY(PreparePauses(source));
+    give_up_ = SteadyNow() + options_.timeout;
+    if (!outcome_.paused) KF_TRY(AwaitQuiet());
+    const SteadyTime began = SteadyNow();
+    if (const Status handed = HandOver(); !handed.ok()) {
+      if (const Status undone = steps_.Undo(); !undone.ok()) log::Warn("{}", undone.message());
+      return handed.In("the cutover was called off, and the migration goes on");
+    }
+    for (SourcePause& pause : pauses_) pause.Keep();
+    loop_.Resume();
+    if (const Status finished = steps_.Finish(); !finished.ok()) {
+      Warn("keyferry's bookkeeping may still be on the target (" + finished.message() +
+           "); `keyferry release` removes it");
+    }
+    outcome_.took = Since(began);
+    if (outcome_.paused) outcome_.pause_left = std::max(Until(pause_ends_), Millis(0));
+    return outcome_;
+  }
+
+ private:
+  void Say(const std::string& line) const {
+    log::Info("cutover: {}", line);
+    if (progress_) progress_(line);
+  }
+
+  void Warn(std::string warning) {
+    if (!warning.empty() && std::ranges::count(outcome_.warnings, warning) == 0)
+      outcome_.warnings.push_back(std::move(warning));
+  }
+
+  Result<CutoverSteps::Source> Prepare() {
+    const SteadyTime give_up = SteadyNow() + options_.timeout;
+    // The last count may be out of date, so only what no wait can mend is refused here.
+    KF_TRY(JudgeReadiness(steps_.report()).Refusal(/*force=*/true));
+    KF_TRY(steps_.CatchUp(give_up));
+    KF_TRY(steps_.Recount(give_up));
+    KF_TRY(CheckReadiness());
+    Warn(SkewWarning(steps_.report()));
+    KF_ASSIGN(CutoverSteps::Source source, steps_.Prepare());
+    KF_TRY(WarnOfGroups(steps_.CopyAllEntriesRead()));
+    KF_TRY(steps_.CatchUp(SteadyNow() + options_.timeout));
+    return source;
+  }
+
+  Status CheckReadiness() {
+    const Readiness readiness = JudgeReadiness(steps_.report());
+    KF_TRY(readiness.Refusal(options_.force));
+    if (readiness.kind == Readiness::Kind::kRefused) Warn("forced, although " + readiness.reason);
+    return {};
+  }
+
+  // A refusal to tell these counts is no reason to stay on the source.
+  Status WarnOfGroups(const Status& copied) {
+    if (!copied.Is(Code::kFailed)) return copied;
+    Warn("the lag of consumer groups may be wrong on the target: " + copied.message());
+    return {};
+  }
+
+  Status PreparePauses(const CutoverSteps::Source& source) {
+    std::vector<config::Address> masters;
+    masters.reserve(source.masters.size());
+    for (const auto& master : source.masters) masters.push_back(master.address);
+    KF_ASSIGN(outcome_.paused,
+              pauses_.emplace_back(loop_, std::move(masters), source.shared).Possible());
+    if (!outcome_.paused) {
+      pauses_.clear();
+      return {};
+    }
+    Successors successors;
+    for (const auto& master : source.masters) {
+      // A cluster's nodes watch each other over a bus of their own.
+      if (!master.in_cluster)
+        KF_TRY(FindSuccessors(loop_, master.address, master.watched, successors));
+    }
+    for (std::string& warning : successors.warnings) Warn(std::move(warning));
+    if (!successors.pausable.empty())
+      pauses_.emplace_back(loop_, successors.pausable, source.shared);
+    return {};
+  }
+
+  Status AwaitQuiet() {
+    Say("the source is older than Redis 6.2 or lacks CLIENT PAUSE, and cannot pause writes: stop "
+        "its writers now");
+    for (;;) {
+      const uint64_t writes = steps_.activity().client_writes;
+      KF_TRY(loop_.Sleep(kQuiet));
+      KF_TRY(steps_.ReachMasters(give_up_));
+      if (steps_.activity().client_writes == writes) break;
+      if (SteadyNow() > give_up_)
+        return Error(Code::kTimeout,
+                     "the source still takes writes; stop its writers and cut over again");
+    }
+    give_up_ = SteadyNow() + options_.timeout;
+    return {};
+  }
+
+  Status HandOver() {
+    const uint64_t deleted_before = steps_.activity().keys_repaired_by_deleting;
+    if (outcome_.paused) {
+      Say("pausing writes on the source");
+      KF_TRY(pauses_.front().Begin());
+    }
+    KF_TRY(steps_.ReachMasters(give_up_));
+    // Only now: a paused replica applies nothing, and we may be following one.
+    if (pauses_.size() > 1) {
+      Say("pausing the source's replicas too, since Sentinel may promote one");
+      KF_TRY(pauses_.back().Begin());
+    }
+    KF_TRY(steps_.CatchUp(give_up_));
+    const uint64_t writes = steps_.activity().client_writes;
+    KF_ASSIGN(const KeyCounts counts,
+              steps_.Count(CountKeysRequest::Then::kRepairAll, Until(give_up_)));
+    KF_TRY(steps_.Obstacle());
+    KF_TRY(CheckReadiness());
+    // A paused source hides expired keys but still counts them, and a repair then deletes ours.
+    KF_TRY(JudgeCounts(counts, steps_.activity().keys_repaired_by_deleting - deleted_before));
+    KF_TRY(WarnOfGroups(steps_.CopyLatestEntriesRead()));
+    if (consent_) KF_TRY(consent_());
+
+    Say("releasing deadlines");
+    KF_ASSIGN(outcome_.deadlines, steps_.ReleaseDeadlines());
+    // A release misses the keys of a slot that moves meanwhile.
+    KF_TRY(steps_.LookAfresh(SteadyNow() + kLastLookTimeout));
+    KF_TRY(steps_.Obstacle());
+    KF_ASSIGN(const KeyCounts last,
+              steps_.Count(CountKeysRequest::Then::kNothing, kLastLookTimeout));
+    outcome_.keys = last.total().target;
+    if (steps_.activity().client_writes != writes)
+      return Error(Code::kFailed, "the source took writes during the cutover");
+    pause_ends_ = SteadyNow() + options_.pause;
+    for (SourcePause& pause : pauses_) KF_TRY(pause.Extend(options_.pause));
+    return steps_.Commit();
+  }
+
+  Status JudgeCounts(const KeyCounts& counts, uint64_t rightly_missing) {
+    if (!counts.comparable()) {
+      Warn("the key counts were not compared, because " + counts.why_incomparable);
+      return {};
+    }
+    if (counts.missing() > rightly_missing) {
+      const std::string shortfall =
+          fmt::format("the target has {} fewer than the source", KeysInWords(counts.missing()));
+      KF_TRY(Readiness{Readiness::Kind::kRefused, shortfall + "; run `keyferry verify --repair`"}
+                 .Refusal(options_.force));
+      Warn(shortfall);
+    }
+    if (counts.surplus() > 0)
+      Warn(fmt::format("the target holds {} that the source does not",
+                       KeysInWords(counts.surplus())));
+    return {};
+  }
+
+  net::Loop& loop_;
+  CutoverSteps& steps_;
+  const config::CutoverOptions& options_;
+  const CutoverProgress& progress_;
+  const CutoverConsent& consent_;
+  std::list<SourcePause>
+      pauses_;  // Of the masters, and then of the replicas that could succeed them.
+  SteadyTime give_up_;
+  SteadyTime pause_ends_;
+  CutoverOutcome outcome_;
+};
+
+}  // namespace
+
+Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
+                                  const config::CutoverOptions& options,
+                                  const CutoverProgress& progress, const CutoverConsent& consent) {
+  return Cutover(loop, steps, options, progress, consent).Run();
+}
+
+}  // namespace keyferry::migrate

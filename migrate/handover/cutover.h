@@ -1,0 +1,64 @@
+// Hands the target over to the application: the order of the steps, and what calls it off.
+#pragma once
+
+#include "migrate/reconcile/key_counts.h"
+#include "migrate/report/cutover_outcome.h"
+#include "migrate/report/status_report.h"
+
+namespace keyferry::migrate {
+
+// What a cutover needs of the migration. Each wait ends with kTimeout at `give_up`.
+class CutoverSteps {
+ public:
+  struct SourceMaster {
+    config::Address address;
+    bool in_cluster = false;
+    bool watched = false;  // By Sentinel, as far as is known.
+  };
+  struct Source {
+    std::vector<SourceMaster> masters;
+    bool shared = false;  // Another sidecar's cutover may rely on a pause of the same servers.
+  };
+  // Since the process started.
+  struct Activity {
+    uint64_t client_writes = 0;
+    uint64_t keys_repaired_by_deleting = 0;
+  };
+
+  virtual ~CutoverSteps() = default;
+
+  virtual Report report() = 0;
+  virtual Activity activity() = 0;
+  // What is in the way of being in sync, by the last look at both sides or by a fresh one.
+  virtual Status Obstacle() = 0;
+  virtual Status LookAfresh(SteadyTime give_up) = 0;
+
+  // Until all that the source has written is on the target, repairs and sweeps included.
+  virtual Status CatchUp(SteadyTime give_up) = 0;
+  // The same for the stream alone, but up to the master where a replica is followed.
+  virtual Status ReachMasters(SteadyTime give_up) = 0;
+  virtual Status Recount(SteadyTime give_up) = 0;
+  // Does what would lengthen the pause.
+  virtual Result<Source> Prepare() = 0;
+  virtual Status CopyAllEntriesRead() = 0;
+
+  // From the first count on the replays stand still, until Undo or Finish.
+  virtual Result<KeyCounts> Count(CountKeysRequest::Then then, Millis timeout) = 0;
+  // Of the groups that have moved since CopyAllEntriesRead.
+  virtual Status CopyLatestEntriesRead() = 0;
+  virtual Result<ReleaseCounts> ReleaseDeadlines() = 0;
+  // Has the deadlines held again, and the replays go on.
+  virtual Status Undo() = 0;
+  // Durable. After it there is no way back.
+  virtual Status Commit() = 0;
+  // Ends the replays, and takes the bookkeeping off the target.
+  virtual Status Finish() = 0;
+};
+
+// After an error the source takes writes again and the migration runs on. After success the
+// replays have ended, and the folder says so.
+Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
+                                  const config::CutoverOptions& options,
+                                  const CutoverProgress& progress, const CutoverConsent& consent);
+
+}  // namespace keyferry::migrate

@@ -1,0 +1,111 @@
+#include "migrate/handover/source_pause.h"
+
+#include "core/base/log.h"
+#include "core/client/key_prefix.h"
+#include "core/resp/encode.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr Millis kLease = std::chrono::seconds(3);
+constexpr Millis kBetweenRenewals{500};
+constexpr Millis kProbeTimeout{500};
+constexpr Millis kPauseTimeout = std::chrono::seconds(2);
+
+// A paused server holds a write back even from being queued. The transaction is never executed.
+bool IsPaused(net::Loop& loop, const config::Address& address) {
+  Node node(loop, address, {"source", kProbeTimeout});
+  return node.Call({"MULTI"}).ok() && !node.Call({"PUBLISH", kOwnPrefix, ""}).ok() &&
+         !node.connected();
+}
+
+}  // namespace
+
+SourcePause::Connections::Connections(net::Loop& loop,
+                                      const std::vector<config::Address>& addresses)
+    : fan_out_(loop, addresses.size()) {
+  for (const config::Address& address : addresses) {
+    nodes_.push_back(std::make_unique<Node>(fan_out_.LoopOf(nodes_.size()), address,
+                                            NodeOptions{"source", kPauseTimeout}));
+  }
+}
+
+Status SourcePause::Connections::ForEach(const std::function<Status(Node&)>& work) {
+  return fan_out_.Run([&](net::Loop&, size_t i) { return work(*nodes_[i]); });
+}
+
+Status SourcePause::Connections::Pause(Millis duration) {
+  return ForEach([&](Node& server) {
+    return server.Call({"CLIENT", "PAUSE", resp::Decimal(duration.count()), "WRITE"}).status();
+  });
+}
+
+SourcePause::SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared)
+    : loop_(loop), shared_(shared), addresses_(std::move(servers)), servers_(loop, addresses_) {}
+
+SourcePause::~SourcePause() {
+  renewer_.Stop();
+  if (!begun_ || shared_) return;
+  // On a loop of its own, since ours may have been stopped.
+  net::Loop loop(loop_.network());
+  const Status lifted = Connections(loop, addresses_).ForEach([](Node& server) {
+    return server.Call({"CLIENT", "UNPAUSE"}).status();
+  });
+  if (!lifted.ok()) log::Warn("{}; its pause ends by itself", lifted.message());
+}
+
+Result<bool> SourcePause::Possible() {
+  std::atomic<bool> possible = true;
+  KF_TRY(servers_.ForEach([&](Node& server) -> Status {
+    KF_ASSIGN(const resp::Info info, server.Info("server"));
+    bool can_pause = info.version() >= resp::Version{6, 2};
+    if (can_pause) {
+      // A server that has the command refuses this timeout. Managed services may have taken it
+      // away.
+      KF_ASSIGN(const Reply tried, server.Send({"CLIENT", "PAUSE", "none", "WRITE"}));
+      can_pause = !tried.text().starts_with("ERR unknown");
+    }
+    if (!can_pause) possible = false;
+    if (can_pause && !shared_ && IsPaused(server.loop(), server.address())) shared_ = true;
+    return {};
+  }));
+  return possible.load();
+}
+
+Status SourcePause::Begin() {
+  begun_ = true;
+  renewed_ = SteadyNow();
+  KF_TRY(servers_.Pause(kLease));
+  const auto make_chore = [this](net::Loop& loop) {
+    return [this, servers = std::make_shared<Connections>(loop, addresses_)] {
+      return Renew(*servers);
+    };
+  };
+  renewer_.Start("pause", kBetweenRenewals, make_chore, loop_.network());
+  return {};
+}
+
+Status SourcePause::Renew(Connections& servers) {
+  if (Since(renewed_) < kBetweenRenewals / 2) return {};
+  const SteadyTime asked = SteadyNow();
+  Status paused = servers.Pause(kLease);
+  if (Since(renewed_) >= kLease) lapsed_ = true;
+  if (paused.ok()) renewed_ = asked;
+  return paused;
+}
+
+// The renewer has not noticed if the whole process stood still.
+Status SourcePause::CheckNotLapsed() const {
+  return lapsed_ || Since(renewed_) >= kLease ? Error(Code::kFailed, "the source's pause ran out")
+                                              : Status();
+}
+
+Status SourcePause::Extend(Millis duration) {
+  // First, since a long pause that is shared cannot be taken back.
+  KF_TRY(CheckNotLapsed());
+  KF_TRY(servers_.Pause(duration));
+  renewer_.Stop();
+  return CheckNotLapsed();
+}
+
+}  // namespace keyferry::migrate

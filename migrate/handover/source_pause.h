@@ -1,0 +1,55 @@
+// Pauses writes on servers of the source. The pause is short and is renewed, so that it lifts by
+// itself within seconds if this process dies.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "core/client/node.h"
+#include "core/net/fan_out.h"
+#include "core/net/periodic_task.h"
+
+namespace keyferry::migrate {
+
+// Belongs to its loop's thread. Destroying it lifts the pause, unless it is kept.
+class SourcePause {
+ public:
+  // A pause that is `shared`, or that was there before ours, is left to run out.
+  SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared);
+  ~SourcePause();
+
+  // Whether every server can pause writes alone, which came with 6.2.
+  Result<bool> Possible();
+  Status Begin();
+  // Fails if the pause may have lapsed. Otherwise it lasts for `duration` from now.
+  Status Extend(Millis duration);
+  // From now on the pause is not lifted.
+  void Keep() { begun_ = false; }
+
+ private:
+  // Connections to all the servers, which are used at once.
+  class Connections {
+   public:
+    Connections(net::Loop& loop, const std::vector<config::Address>& addresses);
+    Status ForEach(const std::function<Status(Node&)>& work);
+    Status Pause(Millis duration);
+
+   private:
+    net::FanOut fan_out_;
+    std::vector<std::unique_ptr<Node>> nodes_;
+  };
+
+  Status Renew(Connections& servers);
+  [[nodiscard]] Status CheckNotLapsed() const;
+
+  net::Loop& loop_;
+  std::atomic<bool> shared_;
+  std::vector<config::Address> addresses_;
+  Connections servers_;
+  bool begun_ = false;
+  std::atomic<SteadyTime> renewed_{};
+  std::atomic<bool> lapsed_ = false;
+  net::PeriodicTask renewer_;
+};
+
+}  // namespace keyferry::migrate

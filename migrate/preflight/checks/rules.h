@@ -1,0 +1,31 @@
+// Judgements on what the survey has found. None asks a server anything.
+#pragma once
+
+#include "config/options.h"
+#include "migrate/preflight/checks/finding.h"
+#include "migrate/preflight/checks/survey.h"
+
+namespace keyferry::migrate::check {
+
+struct Facts {
+  const config::Options& options;
+  Masters sources;  // None for a file.
+  Masters targets;
+};
+
+// Whether the target suits the source.
+void JudgeTargetState(const Facts& facts, FindingList& findings);
+void JudgeVersions(const Facts& facts, FindingList& findings);
+void JudgeModules(const Facts& facts, FindingList& findings);
+void JudgeEviction(const Facts& facts, FindingList& findings);
+void JudgeClocks(const Facts& facts, FindingList& findings);
+
+// Whether the source can be followed with --mode scan.
+void JudgeScanning(const Facts& facts, FindingList& findings);
+
+// Whether each place that the data passes is large enough.
+void JudgeMemory(const Facts& facts, FindingList& findings);
+void JudgeDisk(const Facts& facts, FindingList& findings);
+void JudgeBuffers(const Facts& facts, FindingList& findings);
+
+}  // namespace keyferry::migrate::check

@@ -1,0 +1,97 @@
+// What a running sidecar says of itself. An empty optional is an unknown figure.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "core/base/units.h"
+
+namespace keyferry::migrate {
+
+// In the order of progress; the whole is as far as its slowest shard.
+enum class State { kFailed, kConnecting, kSnapshot, kCatchingUp, kInSync, kDone };
+
+std::string_view StateName(State state);
+
+// A source that has come back with a new history and few keys, and is not followed.
+struct ResetReport {
+  uint64_t held_keys = 0;
+  uint64_t source_keys = 0;
+};
+
+struct ShardReport {
+  State state = State::kConnecting;
+  std::string source;
+  std::string protocol;
+  std::string error;
+  std::optional<ResetReport> source_reset;
+  std::optional<Offset> source_offset;
+  std::optional<Offset> received_offset;
+  std::optional<Offset> durable_offset;
+  std::optional<Offset> applied_offset;
+  std::optional<int64_t> lag_bytes;
+  std::optional<Millis> lag;
+  // The part of the lag that has not reached the AOF.
+  std::optional<Millis> link_lag;
+  // When the lag will be gone at the present pace; unknown if it is not shrinking.
+  std::optional<Millis> catch_up;
+  uint64_t full_syncs = 0;
+  uint64_t disk_bytes = 0;
+
+  uint64_t snapshot_received_bytes = 0;
+  uint64_t snapshot_loaded_bytes = 0;
+  std::optional<uint64_t> snapshot_total_bytes;
+  uint64_t snapshot_loaded_keys = 0;
+
+  // Counts since the process started.
+  uint64_t commands_applied = 0;
+  uint64_t commands_filtered = 0;
+  uint64_t commands_refused = 0;  // By the target; their keys were repaired.
+  uint64_t skipped = 0;           // Keys and commands, under --skip-unsupported.
+  uint64_t keys_repaired = 0;
+  uint64_t keys_in_doubt = 0;
+
+  // Each clock less ours.
+  std::optional<Millis> source_clock_skew;
+  std::optional<Millis> target_clock_skew;
+};
+
+struct LastVerify {
+  WallTime finished;
+  bool equal = false;
+  bool complete = false;     // Not one of the quicker modes.
+  uint64_t differences = 0;  // That it did not repair.
+  bool operator==(const LastVerify&) const = default;
+};
+
+struct Report {
+  State state = State::kConnecting;
+  std::string error;  // The current obstacle.
+  std::vector<std::string> warnings;
+  std::string source;
+  std::string target;  // Empty for a proxy.
+  std::optional<int64_t> lag_bytes;
+  std::optional<Millis> lag;
+  std::optional<uint64_t> source_keys;
+  std::optional<uint64_t> target_keys;
+  std::optional<uint64_t> target_evictions;      // Since the migration began.
+  std::optional<uint64_t> max_bytes_per_second;  // Empty for no limit.
+  std::optional<uint64_t> max_commands_per_second;
+  std::optional<LastVerify> last_verify;
+  std::string uncounted;                // Why the two sides' key counts have not been compared.
+  std::string known_difference;         // It stands until it is repaired or disproved.
+  std::vector<std::string> source_ids;  // What the source is known by, whatever its address.
+  // The source's slots that are left out; of several sidecars, those that none carries.
+  std::string slots_left_out;
+  bool merged = false;  // Of several sidecars.
+  std::vector<ShardReport> shards;
+};
+
+// Empty unless the two clocks are far enough apart to matter.
+std::string SkewWarning(std::optional<Millis> source_skew, std::optional<Millis> target_skew);
+// For the first shard of which that is so.
+std::string SkewWarning(const Report& report);
+
+}  // namespace keyferry::migrate

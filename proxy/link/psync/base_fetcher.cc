@@ -1,0 +1,162 @@
+#include "proxy/link/psync/base_fetcher.h"
+
+#include "core/base/log.h"
+#include "core/client/node.h"
+#include "core/net/retry.h"
+#include "proxy/aof/syncer.h"
+#include "proxy/aof/writer.h"
+#include "proxy/link/psync/replica_connection.h"
+#include "proxy/link/source/reconnects.h"
+
+namespace keyferry::link {
+namespace {
+
+using Phase = FeedStatus::Phase;
+
+constexpr Millis kCheckInterval{250};
+constexpr Millis kPollInterval{10};
+// Each attempt costs the source a fork.
+constexpr Millis kFirstRetryPause = std::chrono::seconds(2);
+constexpr Millis kLongestRetryPause = std::chrono::minutes(10);
+constexpr Millis kSpaceWait = std::chrono::seconds(1);
+
+}  // namespace
+
+BaseFetcher::BaseFetcher(const FeedParts& feed, std::function<void(Epoch)> resync)
+    : feed_(feed),
+      resync_(std::move(resync)),
+      worker_("rewrite", [this](net::Loop& loop) { Run(loop); }) {}
+
+Status BaseFetcher::Request(net::Loop& loop) {
+  const net::Notifier::Subscription subscription(finishes_, loop);
+  std::unique_lock lock(mutex_);
+  requested_ = true;
+  const uint64_t wanted = started_ + 1;
+  lock.unlock();
+  worker_.loop().Wake();
+  const auto finished = [&] {
+    const std::lock_guard inner(mutex_);
+    return finished_ >= wanted;
+  };
+  KF_TRY(loop.WaitUntil(finished, net::kForever));
+  lock.lock();
+  return outcome_;
+}
+
+void BaseFetcher::Run(net::Loop& loop) {
+  net::Backoff backoff(kFirstRetryPause, kLongestRetryPause);
+  SteadyTime not_before;
+  const auto due = [&] {
+    const bool wanted = SteadyNow() >= not_before && aof::Rewrite::Wanted(feed_.store) &&
+                        feed_.link_status.Read().phase == Phase::kStreaming;
+    const std::lock_guard lock(mutex_);
+    if (!std::exchange(requested_, false) && !wanted) return false;
+    ++started_;
+    return true;
+  };
+  while (!loop.stopping()) {
+    if (!loop.WaitUntil(due, kCheckInterval).ok()) continue;
+    feed_.link_status.Set(&LinkStatus::Facts::rewriting, true);
+    const Status outcome = RewriteOnce(loop).In("cannot rewrite the AOF");
+    feed_.link_status.Set(&LinkStatus::Facts::rewriting, false);
+    if (outcome.ok()) {
+      backoff.Reset();
+    } else if (!loop.stopping()) {
+      log::Warn("{}", outcome.message());
+      not_before = SteadyNow() + backoff.Next();
+    }
+    const std::lock_guard lock(mutex_);
+    finished_ = started_;
+    outcome_ = outcome;
+    finishes_.Notify();
+  }
+}
+
+Status BaseFetcher::RewriteOnce(net::Loop& loop) {
+  aof::Store& store = feed_.store;
+  const LinkStatus::Facts facts = feed_.link_status.Read();
+  const auto tip = store.writer().tip();
+  if (facts.phase != Phase::kStreaming || !facts.address || !tip) {
+    return Error(Code::kRetry, "the link to the source is not streaming");
+  }
+  if (!store.confirmed()) return Error(Code::kRetry, "the snapshot is still being loaded");
+  if (tip->source.id.empty()) {
+    if (!feed_.options.has_target) return StartAfresh(loop, tip->epoch);
+    if (feed_.options.link.mode == config::Mode::kScan) {
+      return Error(Code::kFailed, "with --mode scan, a migration can only drop applied files");
+    }
+    return Error(Code::kFailed, "this source's snapshots do not tell their offset over SYNC");
+  }
+  KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, tip->epoch));
+  const Status joined = Join(loop, *rewrite);
+  rewrite.reset();
+  // Only a new base frees space, and only space lets the stream reach a new base.
+  const auto confirmed = store.confirmed();
+  if (joined.Is(Code::kNoSpace) && confirmed && confirmed->offset == store.view().received) {
+    log::Warn("{}; taking a full sync instead", joined.message());
+    return StartAfresh(loop, tip->epoch);
+  }
+  KF_TRY(joined);
+  KF_TRY(store.syncer().AwaitSaved(loop));
+  log::Info("source {}: the AOF has a new base at offset {}", facts.source,
+            store.view().base_offset.value());
+  return {};
+}
+
+Result<std::unique_ptr<aof::Rewrite>> BaseFetcher::Fetch(net::Loop& loop,
+                                                         const config::Address& address,
+                                                         Epoch epoch) {
+  const FeedOptions& options = feed_.options;
+  KF_ASSIGN(const std::shared_ptr<void> turn, AwaitTurn(options, loop));
+  KF_ASSIGN(auto stream, ConnectAndLogIn(loop, address, kDefaultTimeout));
+  ReplicaConnection connection(std::move(stream), options.link.timeout, [] {});
+  // With the link's own port, so that Sentinel does not record a second replica.
+  Handshake handshake({.psync_command = options.link.PsyncCommandOf(address),
+                       .listening_port = options.listening_port,
+                       .snapshot_only = true,
+                       .choose_format = feed_.link_status.Read().has_two_formats});
+  KF_TRY(connection.Shake(handshake));
+
+  std::unique_ptr<aof::Rewrite> rewrite;
+  const auto begin = [&](const std::string& id, std::optional<Offset> offset) -> Status {
+    if (!offset) return Error(Code::kRetry, "the snapshot does not tell its offset");
+    KF_ASSIGN(rewrite, aof::Rewrite::Begin(feed_.store, id, {epoch, *offset}));
+    return {};
+  };
+  const SyncAnswer& answer = handshake.answer();
+  if (answer.kind == SyncAnswer::Kind::kFullResync) KF_TRY(begin(answer.id, answer.offset));
+  SnapshotDecoder decoder;
+  const auto append = [&](std::string_view bytes) -> Status {
+    if (!rewrite) KF_TRY(begin(decoder.head().id, decoder.head().offset));
+    return rewrite->Append(bytes);
+  };
+  KF_TRY(connection.Receive(decoder, append));
+  return rewrite;
+}
+
+Status BaseFetcher::Join(net::Loop& loop, aof::Rewrite& rewrite) {
+  Offset received;
+  SteadyTime moved = SteadyNow();
+  for (;;) {
+    Status joined = rewrite.Join();
+    const Offset now = feed_.store.view().received;
+    if (std::exchange(received, now) != now) moved = SteadyNow();
+    const bool waits = joined.Is(Code::kRetry) || joined.Is(Code::kNoSpace);
+    const Millis timeout = joined.Is(Code::kRetry) ? feed_.options.link.timeout : kSpaceWait;
+    if (!waits || Since(moved) > timeout) return joined;
+    KF_TRY(loop.Sleep(kPollInterval));
+  }
+}
+
+Status BaseFetcher::StartAfresh(net::Loop& loop, Epoch epoch) {
+  resync_(epoch);
+  while (feed_.store.view().base != aof::BaseState::kComplete) {
+    if (const LinkStatus::Facts facts = feed_.link_status.Read(); facts.phase == Phase::kFailed) {
+      return facts.obstacle;
+    }
+    KF_TRY(loop.Sleep(kPollInterval));
+  }
+  return {};
+}
+
+}  // namespace keyferry::link

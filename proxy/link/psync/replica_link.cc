@@ -1,0 +1,252 @@
+#include "proxy/link/psync/replica_link.h"
+
+#include "core/base/log.h"
+#include "core/base/text.h"
+#include "core/client/node.h"
+#include "proxy/aof/writer.h"
+#include "proxy/link/psync/staged_snapshot.h"
+#include "proxy/link/psync/stream_receiver.h"
+#include "proxy/link/source/full_disk.h"
+
+namespace keyferry::link {
+namespace {
+
+using Facts = LinkStatus::Facts;
+using Kind = SyncAnswer::Kind;
+using Phase = FeedStatus::Phase;
+
+// Short: the source's backlog is running out meanwhile.
+constexpr Millis kFirstPause{20};
+constexpr Millis kLongestPause = std::chrono::seconds(1);
+// Long: each attempt costs the source a fork.
+constexpr Millis kFirstFullSyncPause{500};
+constexpr Millis kLongestFullSyncPause = std::chrono::seconds(60);
+// The source may cut a full sync that we see to its end, out of the sockets' buffers.
+constexpr Millis kFullSyncSettlesAfter = std::chrono::seconds(2);
+// An attempt that lasted this long was no failure.
+constexpr Millis kSteadyAfter = std::chrono::seconds(1);
+
+}  // namespace
+
+ReplicaLink::ReplicaLink(const FeedParts& feed, SourceSampler& watch)
+    : feed_(feed),
+      sampler_(watch),
+      reconnects_(feed),
+      guard_(feed),
+      backoff_(kFirstPause, kLongestPause),
+      full_sync_backoff_(kFirstFullSyncPause, kLongestFullSyncPause),
+      task_("link", [this](net::Loop& loop) { Run(loop); }) {}
+
+void ReplicaLink::Run(net::Loop& loop) {
+  for (;;) {
+    const SteadyTime started = SteadyNow();
+    full_sync_ = false;
+    synced_at_.reset();
+    const Status ended = Attempt(loop);
+    feed_.store.writer().Rewind();
+    feed_.link_status.Set(&Facts::phase, Phase::kConnecting);
+    feed_.link_status.link_drained = SteadyTime();
+    if (loop.stopping()) return;
+    const auto pause = Conclude(ended, started);
+    if (!pause || !loop.Sleep(*pause).ok()) return;
+  }
+}
+
+std::optional<Millis> ReplicaLink::Conclude(Status why, SteadyTime started) {
+  const bool settled = synced_at_ && Since(*synced_at_) > kFullSyncSettlesAfter;
+  if (settled) ForgetCutFullSyncs();
+  // Waiting costs the source no fork, and the operator's word should take effect soon.
+  if (HeldReset(feed_.store)) full_sync_ = false;
+  const bool cut_again = full_sync_ && !settled && why.Is(Code::kRetry) && ++full_syncs_cut_ > 1;
+  if (cut_again) {
+    why = Error(Code::kRetry,
+                "{}; {} full syncs in a row were cut, most likely because writes during the sync "
+                "overflow the source's client-output-buffer-limit for replicas: raise it, or "
+                "else look in the source's log",
+                why.message(), full_syncs_cut_);
+  }
+  if (!reconnects_.Conclude(why)) return std::nullopt;
+  if (Since(started) > kSteadyAfter) backoff_.Reset();
+  // After a whole snapshot, a quick return may still find the stream in the backlog.
+  const bool forks_again = cut_again || (full_sync_ && !synced_at_);
+  return forks_again ? full_sync_backoff_.Next() : backoff_.Next();
+}
+
+void ReplicaLink::ForgetCutFullSyncs() {
+  full_syncs_cut_ = 0;
+  full_sync_backoff_.Reset();
+}
+
+Status ReplicaLink::Attempt(net::Loop& loop) {
+  aof::Writer& writer = feed_.store.writer();
+  std::optional<aof::Tip> tip = writer.tip();
+  std::shared_ptr<void> turn;
+  if (!tip || tip->source.id.empty()) {
+    KF_ASSIGN(turn, AwaitTurn(feed_.options, loop));
+  }
+  KF_ASSIGN(auto stream, Connect(loop));
+  KF_TRY(sampler_.Follow(loop));
+  ReplicaConnection connection(std::move(stream), feed_.options.link.timeout,
+                               [this] { feed_.link_status.link_heard = SteadyNow(); });
+  KF_ASSIGN(const SyncAnswer answer, Ask(connection, tip));
+  StreamReceiver::Manner manner{.takes_acks = answer.takes_acks};
+  if (answer.kind == Kind::kContinue && tip) {
+    KF_TRY(Continue(connection, *tip, answer));
+  } else {
+    SnapshotDecoder decoder;
+    KF_TRY(TakeSnapshot(connection, answer, decoder));
+    manner.held_back = !decoder.total_bytes();
+  }
+  turn.reset();
+  tip = writer.tip();
+  if (!tip) return Error(Code::kGone, "a new full sync was asked for");
+  reconnects_.NoteSuccess();
+  feed_.link_status.Set(&Facts::obstacle, {});
+  feed_.link_status.Set(&Facts::phase, Phase::kStreaming);
+  return StreamReceiver(feed_, connection.stream(), *tip, manner).Run();
+}
+
+Result<std::unique_ptr<net::Stream>> ReplicaLink::Connect(net::Loop& loop) {
+  KF_ASSIGN(const config::Address address, reconnects_.Locate(loop));
+  auto stream = ConnectAndLogIn(loop, address, kDefaultTimeout);
+  if (stream.status().Is(Code::kFailed) && reconnects_.source_exists()) {
+    // Only a refused login is final. A name or a certificate that was good may be so again.
+    KF_TRY(net::Stream::Connect(loop, address, kDefaultTimeout).status().As(Code::kRetry));
+  }
+  if (stream.ok()) feed_.link_status.Set(&Facts::address, address);
+  return stream;
+}
+
+Result<SyncAnswer> ReplicaLink::Ask(ReplicaConnection& connection,
+                                    const std::optional<aof::Tip>& tip) {
+  const Facts facts = feed_.link_status.Read();
+  const std::string& psync_command =
+      feed_.options.link.PsyncCommandOf(facts.address.value_or(config::Address()));
+  judged_ = !guard_.armed();
+  const auto vet = [&](std::string_view info) -> Status {
+    KF_ASSIGN(judged_, guard_.Check(connection.stream().loop(), ParseSourceInfo(info)));
+    return {};
+  };
+  Handshake handshake({.psync_command = psync_command,
+                       .listening_port = feed_.options.listening_port,
+                       .id = tip ? tip->source.id : "",
+                       .offset = tip ? tip->offset : Offset(),
+                       .choose_format = facts.has_two_formats,
+                       .read_info = !judged_});
+  const Status shaken = connection.Shake(
+      handshake, [this] { ShowSnapshot(); }, vet);
+  if (handshake.answered()) reconnects_.NoteAnswer();
+  KF_TRY(shaken);
+  const SyncAnswer& answer = handshake.answer();
+  if (answer.kind == Kind::kSync) {
+    const std::string& refusal = answer.psync_refusal;
+    log::Warn(
+        "source {} answers {} {}; using SYNC, which cannot resume: each cut of the link or "
+        "restart will cost a full sync",
+        facts.source, psync_command, refusal.empty() ? "as if it were SYNC" : "with " + refusal);
+  } else if (answer.kind == Kind::kFullResync && tip) {
+    log::Warn("source {} cannot continue from offset {}; taking a full sync", facts.source,
+              tip->offset.value());
+  }
+  feed_.link_status.Set(&Facts::protocol, answer.kind == Kind::kSync ? "sync" : "psync");
+  return answer;
+}
+
+Status ReplicaLink::Continue(ReplicaConnection& connection, const aof::Tip& tip,
+                             const SyncAnswer& answer) {
+  aof::Writer& writer = feed_.store.writer();
+  if (answer.id != tip.source.id) {
+    KF_TRY(Persist(connection, [&] { return writer.ChangeId(answer.id); }));
+  }
+  ForgetCutFullSyncs();
+  guard_.Lift();
+  if (const auto now = writer.tip()) feed_.source_position.SetLineage({now->epoch, now->source});
+  log::Info("source {}: continuing from offset {}", feed_.link_status.Read().source,
+            tip.offset.value());
+  return {};
+}
+
+void ReplicaLink::ShowSnapshot() {
+  if (full_syncs_cut_ < 2) feed_.link_status.Set(&Facts::obstacle, {});
+  feed_.link_status.Set(&Facts::phase, Phase::kSnapshot);
+}
+
+Status ReplicaLink::TakeSnapshot(ReplicaConnection& connection, const SyncAnswer& answer,
+                                 SnapshotDecoder& decoder) {
+  aof::Writer& writer = feed_.store.writer();
+  full_sync_ = true;
+  ShowSnapshot();
+  Epoch epoch = Epoch::kNone;
+  const auto append = [&](std::string_view bytes) -> Status {
+    if (epoch == Epoch::kNone) {
+      KF_ASSIGN(epoch, BeginEpoch(answer, decoder));
+    }
+    return writer.AppendBase(bytes);
+  };
+  const auto sink = [&](std::string_view bytes) {
+    if (Status first = append(bytes); !first.Is(Code::kNoSpace)) return first;
+    return Persist(connection, [&, copy = std::string(bytes)] { return append(copy); });
+  };
+  Status status = judged_ ? connection.Receive(decoder, sink)
+                          : ReceiveStaged(connection, answer, decoder, sink);
+  if (status.ok()) status = Persist(connection, [&] { return writer.FinishBase(decoder.crc()); });
+  if (!status.ok()) {
+    writer.End(epoch);
+    return status.In(fmt::format("after {} of the snapshot", FormatBytes(decoder.bytes())));
+  }
+  log::Info("source {}: received a snapshot of {}", feed_.link_status.Read().source,
+            FormatBytes(decoder.bytes()));
+  synced_at_ = SteadyNow();
+  return {};
+}
+
+Status ReplicaLink::ReceiveStaged(ReplicaConnection& connection, const SyncAnswer& answer,
+                                  SnapshotDecoder& decoder,
+                                  const std::function<Status(std::string_view)>& sink) {
+  StagedSnapshot staged(feed_.files, feed_.options.dir, connection);
+  const auto history = feed_.store.LastHistory();
+  std::optional<bool> ours;
+  KF_TRY(connection.Receive(decoder, [&](std::string_view bytes) {
+    if (!ours) {
+      const aof::RdbHead& head = decoder.head();
+      const ReplicationPosition position = answer.kind == Kind::kFullResync
+                                               ? ReplicationPosition{{answer.id}, answer.offset}
+                                               : ReplicationPosition{{head.id}, head.offset};
+      ours = !history || Descends({position}, *history);
+    }
+    return *ours ? sink(bytes) : staged.Append(bytes);
+  }));
+  if (ours.value_or(true)) return {};
+  KF_ASSIGN(const uint64_t keys, staged.CountKeys());
+  KF_TRY(guard_.CheckCount(connection.stream().loop(), keys));
+  return staged.Replay(sink);
+}
+
+Result<Epoch> ReplicaLink::BeginEpoch(const SyncAnswer& answer, const SnapshotDecoder& decoder) {
+  const aof::RdbHead& head = decoder.head();
+  aof::SnapshotOrigin origin{.offset = answer.offset.value_or(Offset()),
+                             .db = head.db,
+                             .total_bytes = decoder.total_bytes()};
+  Lineage lineage{.history = {.id = answer.id}};
+  if (answer.kind == Kind::kFullResync) {
+    origin.id = answer.id;
+  } else if (head.offset && !head.id.empty()) {
+    lineage.history.id = origin.id = head.id;
+    origin.offset = *head.offset;
+  } else {
+    // The origin has no id, so that no PSYNC is ever tried from an offset that is not the source's.
+    lineage.offsets = answer.offset ? Lineage::Offsets::kUnaligned : Lineage::Offsets::kNone;
+  }
+  feed_.source_position.SetLineage(lineage);
+  origin.source_time = feed_.source_position.TimeAt(origin.offset);
+  KF_ASSIGN(lineage.epoch, feed_.store.writer().BeginBase(origin));
+  feed_.source_position.SetLineage(lineage);
+  return lineage.epoch;
+}
+
+Status ReplicaLink::Persist(ReplicaConnection& connection, const std::function<Status()>& write) {
+  return WriteOnceThereIsSpace(feed_.link_status, write,
+                               [&](Millis pause) { return connection.Pause(pause); });
+}
+
+}  // namespace keyferry::link
