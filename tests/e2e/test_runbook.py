@@ -19,6 +19,8 @@ STEPS = {
     if (blocks := manual.shell_blocks(text)) and heading != "Runbook"
 }
 ABANDON = "Abandoning before the cutover"
+# Before Redis 7.0, min-replicas-to-write lets this through, so it would not do as the fence.
+BY_SCRIPT = ["EVAL", "return redis.call('INCR', KEYS[1])", 1, "counter"]
 
 
 class Operator:
@@ -26,22 +28,22 @@ class Operator:
 
     def __init__(self, lab, old, new):
         self.lab = lab
-        self.sides = {"OLD": old, "NEW": new}
         self.done = set()
         self.migration = None
         programs = lab.path("bin")
         programs.mkdir()
         (programs / "keyferry").symlink_to(KEYFERRY)
         self.shell = ["env", f"PATH={programs}:{os.environ['PATH']}"]
-        for name, side in self.sides.items():
-            servers = " ".join(each.address for each in getattr(side, "servers", [side]))
+        for name, side in {"OLD": old, "NEW": new}.items():
+            nodes = side.nodes if side.clustered else getattr(side, "servers", [side])
+            servers = " ".join(each.address for each in nodes)
             self.shell += [f"{name}={side.address}", f"{name}_SERVERS={servers}"]
-        self.shell += ["bash", "-euc"]
+        self.shell += ["APP_USER=default", "bash", "-euc"]
 
     def follow(self, *headings):
         printed = ""
         for heading in headings:
-            for block in filter(self._applies, STEPS[heading]):
+            for block in STEPS[heading]:
                 if block.startswith("keyferry migrate"):
                     self.migration = Tool(self.lab, *self.shell, f"exec {block}")
                     continue
@@ -51,10 +53,6 @@ class Operator:
                 printed += terminal.log()
             self.done.add(heading)
         return printed
-
-    def _applies(self, block):
-        condition = re.match(r"# If (OLD|NEW) is a (cluster|lone server)", block)
-        return not condition or self.sides[condition[1]].clustered == (condition[2] == "cluster")
 
 
 def owner(where, key):
@@ -68,8 +66,9 @@ def call(where, command, key, *arguments):
 class Straggler(threading.Thread):
     """A client that nobody moves. It counts until it is refused, which the block must cause."""
 
-    def __init__(self, where):
+    def __init__(self, where, *command):
         super().__init__(daemon=True)
+        self.command = command
         self.server = owner(where, "counter")
         self.acknowledged = 0
         self.refusal = None
@@ -78,7 +77,7 @@ class Straggler(threading.Thread):
         client = self.server.connect(timeout=4 * PATIENCE)
         try:
             while True:
-                client.call("INCR", "counter")
+                client.call(*self.command)
                 self.acknowledged += 1
                 time.sleep(0.005)
         except ReplyError as error:
@@ -95,7 +94,7 @@ class Straggler(threading.Thread):
     def __exit__(self, failure, *_):
         if not failure:
             self.join(PATIENCE)
-            assert "NOREPLICAS" in str(self.refusal)
+            assert re.search("no permissions|can't run this command", str(self.refusal))
 
 
 @pytest.fixture(params=["lone", "sentinel", "cluster"])
@@ -123,7 +122,7 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
     operator.follow("1. Check")
     with writes.running(300):
         assert "Equal." in operator.follow("2. Migrate", "3. Watch", "4. Verify")
-    with Straggler(old) as on_old:
+    with Straggler(old, *BY_SCRIPT) as on_old:
         operator.follow("5. Cut over")
         assert operator.migration.wait_exit() == 0
         on_old.wait_paused()
@@ -135,7 +134,7 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
     writes = load(new, keys=100, seed=seed + 1, version=old.version).run(200)
     with writes.running(300):
         assert "Equal." in operator.follow("Lift the fence", "Migrate back")
-    with Straggler(new) as on_new:
+    with Straggler(new, "INCR", "counter") as on_new:
         operator.follow("Cut back")
     assert operator.migration.wait_exit() == 0
     assert_same(new, old)
