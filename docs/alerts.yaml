@@ -16,6 +16,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Something is in the way of {{ $labels.instance }}; /status names it"
+      - alert: KeyferrySourceReset
+        expr: keyferry_shard_source_reset == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The source of shard {{ $labels.shard }} came back with under half of its keys"
+          description: "keyferry's copy may be the last one. `keyferry resync` would replace it."
+      - alert: KeyferryKnownDifference
+        expr: keyferry_known_difference == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The target of {{ $labels.instance }} is known to be wrong; /status says how"
       - alert: KeyferryLagUnknown
         expr: keyferry_lag_known == 0 unless ignoring(state) keyferry_state{state="snapshot"} == 1
         for: 2m

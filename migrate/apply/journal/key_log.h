@@ -1,4 +1,4 @@
-// An append-only file of key names, in checksummed blocks. See docs/recovery.md for the format.
+// An append-only file of key names, in checksummed blocks. See docs/internals/journal.md for the format.
 #pragma once
 
 #include <string>
