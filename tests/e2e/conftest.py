@@ -1,4 +1,4 @@
-"""Fixtures for the end-to-end tests. docs/testing.md shows how to use them."""
+"""Fixtures for the end-to-end tests. docs/internals/testing.md shows how to use them."""
 
 import functools
 import json

@@ -9,7 +9,7 @@ from harness import KEYFERRY, wait_until
 from harness.sidecar import REPOSITORY
 from tools import Tool, fetch
 
-PAGES = sorted([*REPOSITORY.glob("*.md"), *manual.DOCS.glob("*.md")])
+PAGES = sorted([*REPOSITORY.glob("*.md"), *manual.DOCS.rglob("*.md")])
 OWN_KEYS = {"lag": "lag.md", "aof check": "aof-tools.md"}
 
 
@@ -137,6 +137,19 @@ def test_no_link_is_dead():
                 headings = (each.lower() for each in manual.sections(file.read_text()))
                 anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
                 assert anchor in anchors, f"{page.name} links to {file.name}#{anchor}"
+
+
+def test_each_page_that_another_file_names_exists():
+    folders = ["config", "core", "proxy", "migrate", "cli", "packaging", "scripts", "tests/e2e"]
+    files = [file for each in folders for file in (REPOSITORY / each).rglob("*")]
+    named = {
+        (path.decode(), file.name)
+        for file in [*files, REPOSITORY / "Dockerfile", manual.DOCS / "alerts.yaml"]
+        if file.is_file() and file.suffix != ".pyc"
+        for path in re.findall(rb"\bdocs/[\w/-]+\.md", file.read_bytes())
+    }
+    assert ("docs/monitoring.md", "alerts.yaml") in named
+    assert not [each for each in named if not (REPOSITORY / each[0]).exists()]
 
 
 def test_the_readme_leads_to_every_page():

@@ -1,4 +1,4 @@
-"""A short soak, and its instruments. docs/soak.md tells how to run a long one."""
+"""A short soak, and its instruments. docs/internals/soak.md tells how to run a long one."""
 
 import os
 import random
