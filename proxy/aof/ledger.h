@@ -1,4 +1,5 @@
-// The ledger: what the AOF's files cannot say about themselves. docs/internals/aof.md has the format.
+// The ledger: what the AOF's files cannot say about themselves. docs/internals/aof.md has the
+// format.
 #pragma once
 
 #include <cstdint>

@@ -56,3 +56,9 @@ def test_no_two_types_share_a_name():
     assert not shared_names(
         (name, path) for path, text in SOURCES.items() for name in definition.findall(text)
     )
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs" / "internals" / "architecture.md").read_text()
+    named = re.findall(r"`(\w+/[\w/]+\.(?:cc|h))`", text)
+    assert named and not [name for name in named if Path(name) not in SOURCES]

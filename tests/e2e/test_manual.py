@@ -33,7 +33,7 @@ def flags_of(command):
 @functools.cache
 def program_text():
     """The program's source, with adjacent string literals joined."""
-    folders = (REPOSITORY / name for name in ["config", "proxy", "migrate", "cli"])
+    folders = (REPOSITORY / name for name in ["config", "core", "proxy", "migrate", "cli"])
     files = (file for each in folders for file in each.rglob("*") if file.suffix in (".cc", ".h"))
     text = "".join(file.read_text() for file in files)
     return re.sub(r'"\s*\n\s*"', "", re.sub(r"^\s*//.*", "", text, flags=re.MULTILINE))

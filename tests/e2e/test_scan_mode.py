@@ -240,8 +240,6 @@ def test_a_failover_of_the_source_is_followed(lab, target, load, kind, crash):
         source = lab.cluster("source", replicas=1, **announcing)
     with load(source, keys=100, failovers=True).fill().running(300) as writes:
         sidecar = lab.synced(source, target, *SCAN)
-        # A replica that is promoted before it has the keys would rightly count as a reset source.
-        assert source.masters()[0].call("WAIT", 1, 30000) == 1
         if kind == "sentinel":
             promoted = source.failover(crash)
         else:

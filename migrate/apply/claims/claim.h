@@ -1,5 +1,6 @@
 // What a running migration tells the others: between which servers it carries which keys. It is the
-// name of a connection to each side, so it ends with the process. docs/internals/journal.md has the format.
+// name of a connection to each side, so it ends with the process. docs/internals/journal.md has the
+// format.
 #pragma once
 
 #include <optional>

@@ -1,5 +1,6 @@
 // What a shard's journal held when it was last written. The journal's own files cannot show that
-// one of them has been deleted, or replaced by an older copy. docs/internals/journal.md has the format.
+// one of them has been deleted, or replaced by an older copy. docs/internals/journal.md has the
+// format.
 #pragma once
 
 #include <memory>

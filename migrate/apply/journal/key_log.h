@@ -1,4 +1,5 @@
-// An append-only file of key names, in checksummed blocks. See docs/internals/journal.md for the format.
+// An append-only file of key names, in checksummed blocks. See docs/internals/journal.md for the
+// format.
 #pragma once
 
 #include <string>

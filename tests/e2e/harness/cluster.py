@@ -83,12 +83,12 @@ class Cluster:
         for node in live:
             _cluster(node, *(["MEET", HOST, peer.port] for peer in live if peer is not node))
 
-    def _wait_agreed(self) -> None:
-        def agreed() -> bool:
-            views = [(_slot_ranges(node), _roles(node)) for node in self._live()]
-            return all(view == views[0] and len(view[1]) >= len(self.nodes) for view in views)
+    def _agreed(self) -> bool:
+        views = [(_slot_ranges(node), _roles(node)) for node in self._live()]
+        return all(view == views[0] and len(view[1]) >= len(self.nodes) for view in views)
 
-        wait_until(agreed, "the nodes to agree on the cluster's shape", interval=0.05)
+    def _wait_agreed(self) -> None:
+        wait_until(self._agreed, "the nodes to agree on the cluster's shape", interval=0.05)
 
     def wait_healthy(self) -> None:
         def serving(node: Server) -> bool:
@@ -151,6 +151,7 @@ class Cluster:
         forced_from = time.monotonic() + (0 if crash else vote)
         replica = self.replica_of(master)
         if crash:
+            replica.wait_streaming(master)
             master.kill()
 
         def promoted() -> bool:
@@ -185,9 +186,20 @@ class Cluster:
 
     def move_slots(self, slots: Iterable[int], to: Server) -> None:
         """Moves each slot with MIGRATE, as redis-cli does."""
+        moved = []
         for slot in slots:
             if self.slot_owner(slot) is not to:
                 self.finish_move(slot, self.begin_move(slot, to), to)
+                moved.append(["SETSLOT", slot, "NODE", node_id(to)])
+
+        def told_again() -> bool:
+            # A ping that the old owner sent before a move can undo it on another node for good.
+            for node in self.masters() if moved else []:
+                _cluster(node, *moved, check=False)
+            return self._agreed()
+
+        self._gossip()
+        wait_until(lambda: self._agreed() or told_again(), "the nodes to agree", interval=0.2)
         self.wait_healthy()
 
     def begin_atomic_move(self, first: int, last: int, to: Server) -> None:

@@ -67,6 +67,9 @@ class SentinelGroup:
         Otherwise it is made a replica at once, which Sentinel alone would do some seconds later.
         """
         old = self.master
+        for server in self.servers:
+            if server.running:
+                server.wait_streaming(old)
         if crash:
             old.kill()
         else:

@@ -270,6 +270,17 @@ class Server(Process):
             f"{self.name} to reach offset {offset}",
         )
 
+    def wait_streaming(self, master: "Server") -> None:
+        """Waits until this replica has at least half of the keys of `master`.
+
+        After a diskless sync the stream may take a second to start. A replica that is promoted
+        before then has lost nearly all, and keyferry rightly takes that for a reset.
+        """
+        wait_until(
+            lambda: 2 * sum(self.key_counts().values()) >= sum(master.key_counts().values()),
+            f"{self.name} to get the keys",
+        )
+
     def promote(self) -> None:
         self.call("SLAVEOF", "NO", "ONE")
 

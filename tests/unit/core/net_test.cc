@@ -204,9 +204,10 @@ TEST_CASE("pipelined replies are matched, and what follows them stays in the str
 }
 
 TEST_CASE("hostile replies fail the connection within the limits") {
-  CHECK(ReplyTo(Repeat("*2000000000\r\n", 5), kMaxReplyBytes, 50ms).status().Is(Code::kTimeout));
+  CHECK(ReplyTo(Repeat("*60000000\r\n", 5), kMaxReplyBytes, 50ms).status().Is(Code::kTimeout));
   CHECK(ReplyTo(Repeat("*1\r\n", 100000)).status().Is(Code::kFailed));
   CHECK(ReplyTo("+" + Repeat("x", 200000)).status().Is(Code::kFailed));
+  CHECK(ReplyTo("*2000000000\r\n").status().Is(Code::kFailed));
   CHECK(ReplyTo("$-7\r\n").status().Is(Code::kFailed));
   CHECK(ReplyTo(":99999999999999999999999\r\n").status().Is(Code::kFailed));
   for (const std::string& huge :

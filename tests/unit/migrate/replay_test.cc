@@ -76,6 +76,7 @@ struct ShardRig : OffsetProber {
   Status Connect() {
     KF_ASSIGN(auto writer, TargetWriter::Connect(loop, endpoints, *shard));
     writing = std::make_unique<Writing>(*this, std::move(writer));
+    KF_TRY(shard->FlushJournal());
     KF_ASSIGN(const auto found, writing->writer->applier->Load());
     return writing->stream.Start(
         found.value_or(Checkpoint{Checkpoint::Phase::kFollowing, aof.view().epoch, 0, 0,

@@ -155,8 +155,9 @@ inline int WithACutAtEachStep(
     const std::function<bool(const std::function<void(FakeNetwork&)>& arm)>& scenario) {
   for (int step = 0;; ++step) {
     for (const auto how : {FakeNetwork::Cut::kBeforeItRuns, FakeNetwork::Cut::kBeforeItsReply}) {
-      INFO("cut at command ", step,
-           how == FakeNetwork::Cut::kBeforeItRuns ? ", before it runs" : ", before its reply");
+      const bool runs = how == FakeNetwork::Cut::kBeforeItsReply;
+      CAPTURE(step);
+      CAPTURE(runs);
       if (!scenario([&](FakeNetwork& network) { network.CutAfter(step, how); })) return step;
     }
   }
