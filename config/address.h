@@ -1,9 +1,12 @@
-// Where a server is, and how to log in to it.
+// Where a server is, how to log in to it, and how that is written.
 #pragma once
 
 #include <cstdint>
 #include <string>
+#include <string_view>
 #include <vector>
+
+#include "config/parsed.h"
 
 namespace keyferry::config {
 
@@ -49,5 +52,14 @@ struct Address {
   // For people and files. Never holds the password.
   [[nodiscard]] std::string ToString() const;
 };
+
+// host:port, redis://, rediss://, unix://, redis+sentinel:// or rediss+sentinel://.
+Parsed<Address> ParseAddress(std::string_view text);
+// As ParseAddress, or the path of a file; "-" is standard input.
+Parsed<Address> ParseSource(std::string_view text);
+// A port of ours: HOST:PORT, or PORT or :PORT for loopback.
+Parsed<HostPort> ParseListenAddress(std::string_view text);
+// Whether only this machine can reach `host`. Names other than localhost are not resolved.
+bool IsLoopback(const std::string& host);
 
 }  // namespace keyferry::config

@@ -8,7 +8,7 @@
 #include <cstring>
 #include <set>
 
-#include "config/parse_address.h"
+#include "config/address.h"
 #include "config/text_file.h"
 
 namespace keyferry::config {

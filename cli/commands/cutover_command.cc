@@ -9,7 +9,7 @@
 #include "cli/process/hook.h"
 #include "cli/sidecars/joint_cutover.h"
 #include "cli/sidecars/merge.h"
-#include "config/parse_address.h"
+#include "config/address.h"
 #include "core/base/log.h"
 #include "core/base/text.h"
 #include "migrate/report/readiness.h"

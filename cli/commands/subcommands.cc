@@ -2,7 +2,7 @@
 
 namespace keyferry::cli {
 
-// Each is defined in a file of its own.
+// Each is defined in a file of its own, or of its family.
 Subcommand MigrateCommand();
 Subcommand ProxyCommand();
 Subcommand CheckCommand();
@@ -19,22 +19,10 @@ Subcommand AofFreshestCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
-  std::vector<Subcommand> all;
-  all.push_back(MigrateCommand());
-  all.push_back(ProxyCommand());
-  all.push_back(CheckCommand());
-  all.push_back(StatusCommand());
-  all.push_back(VerifyCommand());
-  all.push_back(CutoverCommand());
-  all.push_back(LimitCommand());
-  all.push_back(ReleaseCommand());
-  all.push_back(ResyncCommand());
-  all.push_back(LagCommand());
-  all.push_back(AofCheckCommand());
-  all.push_back(AofInfoCommand());
-  all.push_back(AofFreshestCommand());
-  all.push_back(RewriteCommand());
-  return all;
+  return {MigrateCommand(),     ProxyCommand(),   CheckCommand(),    StatusCommand(),
+          VerifyCommand(),      CutoverCommand(), LimitCommand(),    ReleaseCommand(),
+          ResyncCommand(),      LagCommand(),     AofCheckCommand(), AofInfoCommand(),
+          AofFreshestCommand(), RewriteCommand()};
 }
 
 }  // namespace keyferry::cli

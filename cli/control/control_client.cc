@@ -6,7 +6,6 @@
 
 #include "cli/control/folder_lock.h"
 #include "cli/control/json.h"
-#include "cli/control/lines.h"
 
 namespace keyferry::cli::control {
 namespace {

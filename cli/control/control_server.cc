@@ -5,7 +5,6 @@
 #include <utility>
 
 #include "cli/control/json.h"
-#include "cli/control/lines.h"
 
 namespace keyferry::cli::control {
 namespace {

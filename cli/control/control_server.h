@@ -4,7 +4,6 @@
 #include <atomic>
 #include <functional>
 #include <memory>
-#include <optional>
 
 #include "cli/control/messages.h"
 #include "core/net/listener.h"

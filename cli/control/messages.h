@@ -3,11 +3,13 @@
 // closing the connection.
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <string>
 
 #include "config/options.h"
 #include "core/base/status.h"
+#include "core/net/stream.h"
 #include "migrate/report/cutover_outcome.h"
 #include "migrate/report/status_report.h"
 #include "migrate/report/verify_findings.h"
@@ -56,5 +58,22 @@ struct ControlReply {
   }
   [[nodiscard]] Status status() const { return code == Code::kOk ? Status() : Status(code, error); }
 };
+
+// The next line, without its end. kDamaged if it is longer than `limit`.
+inline Result<std::string> ReadLine(net::Stream& stream, size_t limit, Millis timeout) {
+  const SteadyTime end = SteadyNow() + timeout;
+  while (true) {
+    const size_t length = stream.input().find('\n');
+    if (std::min(length, stream.input().size()) > limit) {
+      return Error(Code::kDamaged, "a message is longer than the limit of {} bytes", limit);
+    }
+    if (length != std::string_view::npos) {
+      std::string line(stream.input().substr(0, length));
+      stream.Consume(length + 1);
+      return line;
+    }
+    KF_TRY(stream.Fill(Until(end)));
+  }
+}
 
 }  // namespace keyferry::cli::control

@@ -4,6 +4,7 @@
 
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
+#include "core/base/clock.h"
 #include "core/base/text.h"
 #include "migrate/report/readiness.h"
 

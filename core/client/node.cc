@@ -1,12 +1,9 @@
 #include "core/client/node.h"
 
 #include <algorithm>
-#include <array>
 
 #include "core/base/log.h"
 #include "core/base/text.h"
-#include "core/client/reply.h"
-#include "core/resp/encode.h"
 #include "core/resp/server_error.h"
 
 namespace keyferry {

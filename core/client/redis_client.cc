@@ -1,7 +1,6 @@
 #include "core/client/redis_client.h"
 
 #include <algorithm>
-#include <array>
 
 #include "core/base/text.h"
 #include "core/client/sentinel.h"

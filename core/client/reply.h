@@ -11,7 +11,7 @@
 #include "core/base/status.h"
 #include "core/io/file_system.h"
 #include "core/net/stream.h"
-#include "core/resp/token.h"
+#include "core/resp/command.h"
 
 namespace keyferry {
 

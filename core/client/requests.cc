@@ -2,7 +2,6 @@
 
 #include "core/base/text.h"
 #include "core/client/key_prefix.h"
-#include "core/client/node.h"
 #include "core/resp/command_table.h"
 #include "core/resp/server_error.h"
 

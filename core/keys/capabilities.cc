@@ -1,7 +1,5 @@
 #include "core/keys/capabilities.h"
 
-#include <array>
-
 #include "core/base/text.h"
 #include "core/values/rebuild.h"
 

@@ -1,5 +1,6 @@
 #include "core/keys/key_reader.h"
 
+#include <algorithm>
 #include <limits>
 #include <numeric>
 

@@ -4,8 +4,6 @@
 #include <cmath>
 #include <set>
 
-#include "core/keys/selection.h"
-
 namespace keyferry {
 namespace {
 

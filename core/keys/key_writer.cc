@@ -1,7 +1,6 @@
 #include "core/keys/key_writer.h"
 
 #include "core/base/text.h"
-#include "core/keys/selection.h"
 #include "core/values/rebuild.h"
 
 namespace keyferry {

@@ -7,7 +7,6 @@
 
 #include <array>
 #include <cstring>
-#include <optional>
 #include <system_error>
 
 #include "core/base/text.h"

@@ -4,6 +4,7 @@
 #include <charconv>
 #include <cmath>
 #include <limits>
+#include <nlohmann/json.hpp>
 
 #include "core/rdb/packed.h"
 #include "core/rdb/skip.h"
@@ -130,6 +131,71 @@ Status DecodeString(Input& input, Visitor& visitor) {
                      [&visitor](std::string_view piece) { return visitor.OnStringPiece(piece); });
 }
 
+// A server stores an element as a double only if it prints that double as the same text, so the
+// text has to be made in just its way. Its digits are Grisu2's, which unlike those of
+// std::to_chars are not always the fewest.
+std::string PositiveDoubleText(double value) {
+  if (value <= 0x1p62 && value == std::floor(value)) {
+    return fmt::format("{}.0", static_cast<int64_t>(value));
+  }
+  // The JSON library prints Grisu2's digits, as in "12.5", "0.001" or "1.25e+20".
+  const std::string json = nlohmann::json(value).dump();
+  std::string digits = json.substr(0, json.find('e'));
+  int scale = digits.size() < json.size() ? std::stoi(json.substr(digits.size() + 1)) : 0;
+  if (const size_t point = digits.find('.'); point != std::string::npos) {
+    scale -= static_cast<int>(digits.erase(point, 1).size() - point);
+  }
+  for (digits.erase(0, digits.find_first_not_of('0')); digits.ends_with('0'); ++scale)
+    digits.pop_back();
+  const int count = static_cast<int>(digits.size());
+  const int whole_digits = count + scale;
+  const int exponent = whole_digits - 1;
+  if (scale >= 0 && scale <= 7) return digits.append(scale, '0') + ".0";
+  if (scale < 0 && (scale > -7 || std::abs(exponent) < 4)) {
+    return whole_digits > 0 ? digits.insert(whole_digits, ".")
+                            : "0." + std::string(-whole_digits, '0') + digits;
+  }
+  if (count > 1) digits.insert(1, ".");
+  return fmt::format("{}e{:+}", digits, exponent);
+}
+
+// Valid until the next read.
+std::string_view ReadArrayElement(Input& input, std::string& scratch) {
+  switch (static_cast<ArrayItem>(input.Length())) {
+    case ArrayItem::kString:
+    case ArrayItem::kShortString:
+      return ViewContent(input, ReadStringHeader(input), scratch);
+    case ArrayItem::kInteger:
+      return scratch = std::to_string(static_cast<int64_t>(input.Fixed(sizeof(int64_t))));
+    case ArrayItem::kDouble: {
+      const auto value = std::bit_cast<double>(input.Fixed(sizeof(double)));
+      if (!std::isfinite(value)) break;
+      return scratch = (std::signbit(value) ? "-" : "") + PositiveDoubleText(std::abs(value));
+    }
+  }
+  input.Damaged("an array's element is in no known form");
+  return {};
+}
+
+constexpr uint64_t kHasProjection = 1;
+constexpr uint64_t kHasAttributes = 2;
+
+void ExpectItem(Input& input, ModuleItem item) {
+  if (static_cast<ModuleItem>(input.Length()) != item) {
+    input.Damaged("a vector set is in no known form");
+  }
+}
+
+uint64_t NumberItem(Input& input) {
+  ExpectItem(input, ModuleItem::kUnsigned);
+  return input.Length();
+}
+
+std::string_view StringItem(Input& input, std::string& out) {
+  ExpectItem(input, ModuleItem::kString);
+  return ReadString(input, out);
+}
+
 }  // namespace
 
 std::optional<double> ParseScore(std::string_view text) {
@@ -149,6 +215,52 @@ Status DecodeValue(Input& input, const Encoding& encoding, Visitor& visitor) {
   KF_TRY(input.status());
   if (module_id == kVectorSetModuleId) return DecodeVectorSet(input, visitor);
   return Error(Code::kFailed, "only its module can read a value of type {}", ModuleName(module_id));
+}
+
+Status DecodeArray(Input& input, Visitor& visitor) {
+  const uint64_t count = input.Length();
+  const uint64_t next = input.Length() != 0 ? input.Length() + 1 : 0;
+  KF_TRY(input.status());
+  KF_TRY(visitor.OnNextIndex(next));
+  std::string scratch;
+  for (uint64_t left = count; left > 0; --left) {
+    const uint64_t index = input.Length();
+    const std::string_view element = ReadArrayElement(input, scratch);
+    KF_TRY(input.status());
+    KF_TRY(visitor.OnIndexed(index, element));
+  }
+  return {};
+}
+
+Status DecodeVectorSet(Input& input, Visitor& visitor) {
+  std::string name;
+  std::string attributes;
+  std::string numbers;
+
+  VectorShape shape{.dimensions = NumberItem(input)};
+  const uint64_t count = NumberItem(input);
+  shape.settings = NumberItem(input);
+  const uint64_t flags = NumberItem(input);
+  if ((flags & kHasProjection) != 0) {
+    NumberItem(input);  // The dimensions before it.
+    shape.projection = StringItem(input, numbers);
+  }
+  KF_TRY(input.status());
+  KF_TRY(visitor.OnVectorShape(shape));
+
+  for (uint64_t left = count; left > 0; --left) {
+    Vector vector{.name = StringItem(input, name)};
+    if ((flags & kHasAttributes) != 0) vector.attributes = StringItem(input, attributes);
+    vector.components = StringItem(input, numbers);
+    // All but the last are the node's place in the graph.
+    for (uint64_t words = NumberItem(input); words > 0 && input.ok(); --words) {
+      vector.scale = NumberItem(input);
+    }
+    KF_TRY(input.status());
+    KF_TRY(visitor.OnVector(vector));
+  }
+  ExpectItem(input, ModuleItem::kEnd);
+  return input.status();
 }
 
 }  // namespace keyferry::rdb

@@ -1,6 +1,7 @@
-// Finds commands in a stream of bytes without copying or allocating.
+// Finds commands and replies in a stream of bytes, without copying or allocating.
 #pragma once
 
+#include <cstdint>
 #include <initializer_list>
 #include <span>
 #include <string_view>
@@ -52,5 +53,16 @@ class CommandScanner {
   int64_t resume_args_ = 0;
   size_t resume_position_ = 0;
 };
+
+struct Token {
+  enum class Type : uint8_t { kStatus, kError, kInteger, kNil, kBulk, kArray };
+
+  Type type = Type::kNil;
+  int64_t number = 0;     // The integer, or the length of what follows the line.
+  std::string_view text;  // Of a status or an error.
+  size_t size = 0;        // Of the line. A bulk string's body is not part of it.
+};
+
+Scan ScanToken(std::string_view input, Token& token);
 
 }  // namespace keyferry::resp

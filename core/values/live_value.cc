@@ -4,9 +4,8 @@
 #include <limits>
 
 #include "core/resp/encode.h"
-#include "core/values/first_versions.h"
 #include "core/values/rebuild.h"
-#include "core/values/stream_id.h"
+#include "core/values/value_commands.h"
 
 namespace keyferry::values {
 namespace {

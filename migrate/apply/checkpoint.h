@@ -1,7 +1,6 @@
 // How far a shard's AOF has been applied to the target.
 #pragma once
 
-#include <optional>
 #include <string>
 
 #include "core/base/status.h"

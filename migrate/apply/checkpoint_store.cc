@@ -1,7 +1,5 @@
 #include "migrate/apply/checkpoint_store.h"
 
-#include <array>
-
 #include "core/base/text.h"
 #include "core/keys/key_scan.h"
 

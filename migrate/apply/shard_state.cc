@@ -1,6 +1,7 @@
 #include "migrate/apply/shard_state.h"
 
 #include "core/base/log.h"
+#include "core/base/text.h"
 #include "core/keys/key_writer.h"
 #include "migrate/apply/unsupported.h"
 

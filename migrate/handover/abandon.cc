@@ -4,7 +4,7 @@
 #include "core/base/text.h"
 #include "migrate/apply/checkpoint_store.h"
 #include "migrate/apply/claims/rivals.h"
-#include "migrate/apply/expiry/release.h"
+#include "migrate/apply/expiry/stored_deadlines.h"
 
 namespace keyferry::migrate {
 

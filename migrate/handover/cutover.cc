@@ -4,7 +4,6 @@
 
 #include "core/base/log.h"
 #include "migrate/handover/source_pause.h"
-#include "migrate/handover/successors.h"
 #include "migrate/report/readiness.h"
 #include "migrate/report/wording.h"
 

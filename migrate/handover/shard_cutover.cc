@@ -1,7 +1,7 @@
 #include "migrate/handover/shard_cutover.h"
 
 #include "migrate/apply/checkpoint_store.h"
-#include "migrate/apply/expiry/release.h"
+#include "migrate/apply/expiry/stored_deadlines.h"
 #include "migrate/apply/target_writer.h"
 #include "migrate/reconcile/catch_up.h"
 

@@ -1,12 +1,11 @@
 #include "migrate/import/import.h"
 
 #include "core/base/log.h"
-#include "migrate/apply/expiry/release.h"
+#include "migrate/apply/expiry/stored_deadlines.h"
 #include "migrate/apply/record_writer.h"
 #include "migrate/apply/wipe.h"
 #include "migrate/import/command_loader.h"
 #include "migrate/import/input_keys.h"
-#include "migrate/preflight/existing_keys.h"
 #include "migrate/preflight/preconditions.h"
 
 namespace keyferry::migrate::import {
@@ -87,19 +86,19 @@ Status RunPass(ImportPass& pass, const ProgressSink& progress) {
   return commands.Flush();
 }
 
-Status RunRehearsal(const Import& job, const std::string& spool_dir) {
-  Node& master = job.target.AnyMaster();
+Status RunRehearsal(const Import& load, const std::string& spool_dir) {
+  Node& master = load.target.AnyMaster();
   KF_ASSIGN(const WallTime now, master.Time());
-  ImportPass pass(job, ImportPass::Kind::kRehearsal, now);
+  ImportPass pass(load, ImportPass::Kind::kRehearsal, now);
   KF_TRY(RunPass(pass, {}));
   // Batches have SELECT in their pipelines, where a refusal would send keys to the wrong database.
-  for (const Db db : pass.dbs) KF_TRY(master.Select(job.selection.Mapped(db)));
+  for (const Db db : pass.dbs) KF_TRY(master.Select(load.selection.Mapped(db)));
   return RefuseClashes(pass, spool_dir);
 }
 
 // Opens both sides, and gives them to `work`.
-Status WithJob(net::Loop& loop, const config::Options& options, Throttle& throttle,
-               const std::string& spool_dir, const std::function<Status(const Import&)>& work) {
+Status WithImport(net::Loop& loop, const config::Options& options, Throttle& throttle,
+                  const std::string& spool_dir, const std::function<Status(const Import&)>& work) {
   Journal journal(io::RealFileSystem(), options);
   const Endpoints endpoints(options, journal.folder);
   Rivals rivals(journal, options.selection);
@@ -123,9 +122,9 @@ Status WithJob(net::Loop& loop, const config::Options& options, Throttle& thrott
     owns_target = count == 0;
   }
   CommandCatalog catalog(loop, endpoints);
-  const Import job{options, journal.selection, rivals,  throttle,   input,
-                   *target, capabilities,      catalog, owns_target};
-  return work(job);
+  const Import load{options, journal.selection, rivals,  throttle,   input,
+                    *target, capabilities,      catalog, owns_target};
+  return work(load);
 }
 
 Status Release(ImportPass& pass) {
@@ -193,19 +192,19 @@ Status Write(ImportPass& pass, bool keys_stay, const ReportSink& publish) {
   return Release(pass);
 }
 
-Status RehearseAndWrite(const Import& job, const ReportSink& publish) {
-  KF_TRY(RunRehearsal(job, job.options.dir));
-  KF_TRY(job.rivals.LookAtTargetAlone(job.target));
+Status RehearseAndWrite(const Import& load, const ReportSink& publish) {
+  KF_TRY(RunRehearsal(load, load.options.dir));
+  KF_TRY(load.rivals.LookAtTargetAlone(load.target));
   KF_ASSIGN(const bool has_keys,
-            CheckExistingKeys(job.options.existing, job.selection, job.rivals, job.target));
-  const bool keys_stay = has_keys && job.options.existing != config::Existing::kFlush;
-  if (has_keys && !keys_stay) KF_TRY(FlushExistingKeys(job.selection, job.rivals, job.target));
-  KF_ASSIGN(const WallTime now, job.target.AnyMaster().Time());
-  ImportPass pass(job, ImportPass::Kind::kReal, now);
+            CheckExistingKeys(load.options.existing, load.selection, load.rivals, load.target));
+  const bool keys_stay = has_keys && load.options.existing != config::Existing::kFlush;
+  if (has_keys && !keys_stay) KF_TRY(FlushExistingKeys(load.selection, load.rivals, load.target));
+  KF_ASSIGN(const WallTime now, load.target.AnyMaster().Time());
+  ImportPass pass(load, ImportPass::Kind::kReal, now);
   if (const Status written = Write(pass, keys_stay, publish); !written.ok()) {
     return GiveUp(pass, written);
   }
-  const Report report = ReportOf(pass, BytesBefore(job.input, job.input.size()));
+  const Report report = ReportOf(pass, BytesBefore(load.input, load.input.size()));
   log::Info("loaded {} keys and {} commands", pass.tally.keys, pass.tally.commands);
   for (const std::string& warning : report.warnings) log::Warn("{}", warning);
   publish(report);
@@ -217,16 +216,17 @@ Status RehearseAndWrite(const Import& job, const ReportSink& publish) {
 Status Load(net::Loop& loop, const config::Options& options, Throttle& throttle,
             const ReportSink& publish) {
   publish(FirstReport(options));
-  const Status loaded = WithJob(loop, options, throttle, options.dir,
-                                [&](const Import& job) { return RehearseAndWrite(job, publish); });
+  const Status loaded = WithImport(loop, options, throttle, options.dir, [&](const Import& load) {
+    return RehearseAndWrite(load, publish);
+  });
   return loaded.Is(Code::kStopped) ? Error(Code::kFailed, "interrupted before any key was loaded")
                                    : loaded;
 }
 
 Status Rehearse(net::Loop& loop, const config::Options& options, const std::string& spool_dir) {
   Throttle unlimited({});
-  return WithJob(loop, options, unlimited, spool_dir,
-                 [&](const Import& job) { return RunRehearsal(job, spool_dir); });
+  return WithImport(loop, options, unlimited, spool_dir,
+                    [&](const Import& load) { return RunRehearsal(load, spool_dir); });
 }
 
 }  // namespace keyferry::migrate::import

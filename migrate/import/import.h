@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include "core/net/loop.h"
 #include "migrate/apply/throttle.h"
 #include "migrate/report/status_report.h"
 

@@ -12,8 +12,8 @@ bool HasCommands(const InputFiles& input) {
                              [](const InputFile& part) { return part.size > part.rdb_size; });
 }
 
-ImportPass::ImportPass(const Import& job, Kind kind, WallTime now)
-    : Import(job),
+ImportPass::ImportPass(const Import& load, Kind kind, WallTime now)
+    : Import(load),
       writer(
           capabilities, *this,
           [this](Db db, std::string_view key) -> Result<std::string> {

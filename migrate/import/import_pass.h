@@ -44,7 +44,7 @@ class ImportPass final : public Import, public DeadlinePolicy {
   enum class Kind { kRehearsal, kReal };
 
   // `now` is by the target's clock.
-  ImportPass(const Import& job, Kind kind, WallTime now);
+  ImportPass(const Import& load, Kind kind, WallTime now);
 
   [[nodiscard]] bool rehearsal() const { return kind_ == Kind::kRehearsal; }
   [[nodiscard]] WallTime now() const { return now_; }

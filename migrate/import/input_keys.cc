@@ -1,10 +1,8 @@
 #include "migrate/import/input_keys.h"
 
-#include <algorithm>
-
 #include "core/base/text.h"
 #include "core/keys/write_pipeline.h"
-#include "migrate/apply/expiry/release.h"
+#include "migrate/apply/expiry/stored_deadlines.h"
 #include "migrate/reconcile/count_check.h"
 #include "migrate/translate/source_command.h"
 
@@ -18,15 +16,15 @@ using NameVisitor = std::function<Status(Db db, std::string_view key)>;
 enum class From { kCommands, kAll };
 
 // Only carried keys are visited.
-Status WalkNames(const Import& job, const Stretch& stretch, From from, const NameVisitor& visit) {
-  const Selection& selection = job.selection;
+Status WalkNames(const Import& load, const Stretch& stretch, From from, const NameVisitor& visit) {
+  const Selection& selection = load.selection;
   const auto offer = [&](Db db, std::string_view key) {
     return selection.TargetDb(db) && selection.Includes(key) ? visit(db, key) : Status();
   };
   SourceCommand command;
   Walker walker;
   walker.on_command = [&](const aof::Entry& entry, Place) -> Status {
-    KF_TRY(job.catalog.Read(entry, command));
+    KF_TRY(load.catalog.Read(entry, command));
     for (size_t i = 0; command.known() && i < command.keys().size(); ++i) {
       KF_TRY(offer(command.DbOf(i), command.keys()[i]));
     }
@@ -37,12 +35,12 @@ Status WalkNames(const Import& job, const Stretch& stretch, From from, const Nam
       return record.type == rdb::Record::Type::kKey ? offer(record.db, record.name) : Status();
     };
   }
-  return Walk(job.input, stretch, walker);
+  return Walk(load.input, stretch, walker);
 }
 
-Status Delete(const Import& job, const Stretch& stretch, From from, std::optional<Db> only) {
-  WritePipeline writes(job.target, job.selection);
-  KF_TRY(WalkNames(job, stretch, from, [&](Db db, std::string_view key) -> Status {
+Status Delete(const Import& load, const Stretch& stretch, From from, std::optional<Db> only) {
+  WritePipeline writes(load.target, load.selection);
+  KF_TRY(WalkNames(load, stretch, from, [&](Db db, std::string_view key) -> Status {
     if (db != only.value_or(db)) return {};
     KF_TRY(writes.Use(db));
     resp::AppendCommand(writes.Open(db, key), {"UNLINK", key});
@@ -53,12 +51,12 @@ Status Delete(const Import& job, const Stretch& stretch, From from, std::optiona
 
 }  // namespace
 
-Status DeleteKeysOfCommands(const Import& job) {
-  return Delete(job, {}, From::kCommands, std::nullopt);
+Status DeleteKeysOfCommands(const Import& load) {
+  return Delete(load, {}, From::kCommands, std::nullopt);
 }
 
-Status DeleteKeysIn(const Import& job, const Stretch& stretch, std::optional<Db> db) {
-  return Delete(job, stretch, From::kAll, db);
+Status DeleteKeysIn(const Import& load, const Stretch& stretch, std::optional<Db> db) {
+  return Delete(load, stretch, From::kAll, db);
 }
 
 Result<ReleaseCounts> ReleaseLoadedKeys(const ImportPass& pass) {

@@ -8,11 +8,11 @@
 namespace keyferry::migrate::import {
 
 // Deletes from the target the keys that any command names, so that none builds on an old value.
-Status DeleteKeysOfCommands(const Import& job);
+Status DeleteKeysOfCommands(const Import& load);
 
 // Deletes the keys that a stretch names, of one source database or all: a flush that spares
 // others'.
-Status DeleteKeysIn(const Import& job, const Stretch& stretch, std::optional<Db> db);
+Status DeleteKeysIn(const Import& load, const Stretch& stretch, std::optional<Db> db);
 
 // Releases the held deadlines of the keys that the pass has written, and no others.
 Result<ReleaseCounts> ReleaseLoadedKeys(const ImportPass& pass);

@@ -1,14 +1,12 @@
 #include "migrate/job/dry_run.h"
 
 #include <algorithm>
-#include <cstdlib>
 
 #include "core/base/text.h"
 #include "core/client/sentinel.h"
 #include "migrate/import/import.h"
 #include "migrate/preflight/checks/permissions.h"
 #include "migrate/preflight/checks/rules.h"
-#include "migrate/preflight/existing_keys.h"
 #include "migrate/preflight/preconditions.h"
 #include "migrate/preflight/resumption.h"
 #include "migrate/report/wording.h"

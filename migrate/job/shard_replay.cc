@@ -2,13 +2,13 @@
 
 #include "core/base/crc64.h"
 #include "core/base/log.h"
+#include "core/base/text.h"
 #include "core/net/retry.h"
 #include "migrate/apply/batch_builder.h"
 #include "migrate/apply/expiry/expiry_guard.h"
 #include "migrate/apply/snapshot_loader.h"
 #include "migrate/apply/stream_applier.h"
 #include "migrate/apply/target_writer.h"
-#include "migrate/apply/wipe.h"
 #include "migrate/handover/consumer_groups.h"
 #include "migrate/reconcile/key_repairer.h"
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 
-#include "config/parse_address.h"
+#include "config/address.h"
 #include "config/values.h"
 #include "core/base/text.h"
 

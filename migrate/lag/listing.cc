@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include "core/base/text.h"
-#include "core/client/cluster_nodes.h"
+#include "core/client/topology.h"
 
 namespace keyferry::lag {
 namespace {

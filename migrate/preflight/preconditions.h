@@ -1,7 +1,10 @@
-// What must hold before anything is copied. These checks only read.
+// What must hold of the servers before anything is copied, and what becomes of the keys that the
+// target has already.
 #pragma once
 
 #include "core/keys/capabilities.h"
+#include "migrate/apply/claims/rivals.h"
+#include "migrate/apply/journal/journal.h"
 #include "migrate/reconcile/deployments.h"
 
 namespace keyferry::migrate {
@@ -20,5 +23,18 @@ Status CheckNoRival(Deployments& sides, Rivals& rivals);
 
 // That the target has the databases, and that those which merge share no key.
 Status CheckFit(Deployments& sides, const Capabilities& capabilities);
+
+// Those in the selected slots, and under the prefix.
+Result<uint64_t> CountExistingKeys(const Selection& selection, RedisClient& target);
+// Fails unless --existing says what is to become of them, and a flush would take only what it may.
+// Says whether there are any. The rivals must have been looked for.
+Result<bool> CheckExistingKeys(config::Existing existing, const Selection& selection,
+                               const Rivals& rivals, RedisClient& target);
+
+// Fails if a flush would replace the target's keys with those of a copy that was never finished.
+Status CheckSourceIsNoHalfCopy(const Rivals& rivals, RedisClient& source);
+
+// Records their names in the folder, so that the replay builds on none of them.
+Status NoteForeignKeys(Journal& journal, RedisClient& target);
 
 }  // namespace keyferry::migrate

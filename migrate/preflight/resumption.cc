@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "migrate/apply/applier.h"
+#include "migrate/apply/checkpoint_store.h"
 #include "migrate/preflight/preconditions.h"
 #include "migrate/reconcile/watch/source_watch.h"
 #include "migrate/reconcile/watch/target_watch.h"

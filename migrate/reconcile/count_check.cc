@@ -6,7 +6,7 @@
 namespace keyferry::migrate {
 namespace {
 
-constexpr Millis kJobTimeout{300};
+constexpr Millis kCountRequestTimeout{300};
 constexpr Millis kTargetTimeout{500};
 // From further behind, the other shards would stand still while one catches up.
 constexpr Millis kCloseBehind{250};
@@ -30,7 +30,7 @@ Result<KeyCounts> CountCheck::Count() {
   if (!target_) {
     KF_ASSIGN(target_, endpoints_.ConnectTarget(loop_, {.timeout = kTargetTimeout}));
   }
-  auto key_counts = ReplayBarrier(loop_, shards_).Count(journal_, *target_, kJobTimeout);
+  auto key_counts = ReplayBarrier(loop_, shards_).Count(journal_, *target_, kCountRequestTimeout);
   // A Sentinel's master may be another by the next time.
   if (!key_counts.ok() || endpoints_.target->kind == config::Address::Kind::kSentinel)
     target_.reset();

@@ -1,8 +1,6 @@
 // Compares keys with the target, or overwrites them, at the offset where the source had them.
 #pragma once
 
-#include <functional>
-
 #include "core/keys/key_compare.h"
 #include "core/keys/write_pipeline.h"
 #include "migrate/apply/shard_requests.h"

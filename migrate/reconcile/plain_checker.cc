@@ -6,6 +6,7 @@
 #include "core/net/retry.h"
 #include "migrate/reconcile/checker.h"
 #include "migrate/reconcile/string_precheck.h"
+#include "migrate/report/verify_findings.h"
 
 namespace keyferry::migrate {
 namespace {

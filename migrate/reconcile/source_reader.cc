@@ -1,7 +1,5 @@
 #include "migrate/reconcile/source_reader.h"
 
-#include <array>
-
 namespace keyferry::migrate {
 namespace {
 

@@ -44,13 +44,13 @@ bool MayHaveDeadlines(const Requests& answered) {
 }
 
 // GETRANGE gives a missing key as empty.
-bool IsSameSmallString(Reply ours, Reply theirs) {
+bool IsSameSmallString(const Reply& ours, const Reply& theirs) {
   return ours.type() == Reply::Type::kBulk && theirs.type() == Reply::Type::kBulk &&
          ours.text_size() > 0 && ours.text_size() <= kPrecheckedStringBytes &&
          ours.text() == theirs.text();
 }
 
-bool IsSameDeadline(Reply ours, Reply theirs) {
+bool IsSameDeadline(const Reply& ours, const Reply& theirs) {
   return ours.type() == Reply::Type::kInteger && theirs.type() == Reply::Type::kInteger &&
          kKeyBias.Real(FromUnixMs(ours.integer())) == kKeyBias.Real(FromUnixMs(theirs.integer()));
 }

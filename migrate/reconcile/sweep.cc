@@ -1,12 +1,10 @@
 #include "migrate/reconcile/sweep.h"
 
-#include <map>
 #include <set>
 
 #include "migrate/reconcile/catch_up.h"
 #include "migrate/reconcile/checker.h"
 #include "migrate/reconcile/key_walk.h"
-#include "migrate/reconcile/strays.h"
 
 namespace keyferry::migrate {
 namespace {

@@ -8,7 +8,6 @@
 #include "migrate/reconcile/checker.h"
 #include "migrate/reconcile/key_counts.h"
 #include "migrate/reconcile/key_walk.h"
-#include "migrate/reconcile/strays.h"
 #include "migrate/report/wording.h"
 
 namespace keyferry::migrate {

@@ -1,9 +1,9 @@
 #include "migrate/report/status_report.h"
 
+#include <fmt/format.h>
+
 #include <array>
 #include <cmath>
-
-#include "core/base/status.h"
 
 namespace keyferry::migrate {
 

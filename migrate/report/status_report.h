@@ -1,7 +1,6 @@
 // What a running sidecar says of itself. An empty optional is an unknown figure.
 #pragma once
 
-#include <map>
 #include <optional>
 #include <string>
 #include <vector>

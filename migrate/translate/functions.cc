@@ -2,7 +2,7 @@
 
 #include "core/base/text.h"
 #include "core/client/key_prefix.h"
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/rdb/reader.h"
 
 namespace keyferry::migrate {

@@ -57,7 +57,7 @@ LuaToken TakeToken(std::string_view& rest) {
     rest.remove_prefix(std::min(size + 1, rest.size()));
     return {Kind::kString, text};
   }
-  if (rest.starts_with("..") || rest.starts_with("==")) {
+  if (IsOneOf(rest.substr(0, 2), {"..", "==", "<=", ">=", "~="})) {
     size = 2;
   } else if (is_digit(rest[0]) || (rest[0] == '.' && rest.size() > 1 && is_digit(rest[1]))) {
     kind = Kind::kNumber;
@@ -65,8 +65,6 @@ LuaToken TakeToken(std::string_view& rest) {
   } else if (in_word(rest[0])) {
     kind = Kind::kName;
     while (size < rest.size() && in_word(rest[size])) ++size;
-  } else if (rest.size() > 1 && rest[1] == '=' && IsOneOf(rest.substr(0, 1), {"<", ">", "~"})) {
-    size = 2;
   }
   const LuaToken token{kind, rest.substr(0, size)};
   rest.remove_prefix(size);

@@ -8,9 +8,9 @@
 #include "core/base/input_buffer.h"
 #include "core/io/file_system.h"
 #include "core/resp/command.h"
+#include "proxy/aof/checksums.h"
 #include "proxy/aof/entry.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/aof/verifying_reader.h"
 
 namespace keyferry::aof {
 

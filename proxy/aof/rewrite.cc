@@ -7,7 +7,6 @@
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
 #include "proxy/aof/lost_file.h"
-#include "proxy/aof/space.h"
 #include "proxy/aof/writer.h"
 
 namespace keyferry::aof {

@@ -2,7 +2,6 @@
 
 #include "core/base/log.h"
 #include "proxy/aof/catalog.h"
-#include "proxy/aof/space.h"
 #include "proxy/aof/writer.h"
 
 namespace keyferry::aof {

@@ -5,7 +5,6 @@
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/history.h"
 #include "proxy/aof/incr_file.h"
-#include "proxy/aof/space.h"
 
 namespace keyferry::aof {
 namespace {

@@ -1,8 +1,12 @@
-// A replica's connection from its SYNC or PSYNC on: sends at its pace, and hears its ACKs.
+// Feeding a replica from its SYNC or PSYNC on: choosing what it gets, sending that at its pace, and
+// hearing its ACKs. A slow replica costs a few buffers, and holds up nobody.
 #pragma once
 
 #include <functional>
 #include <initializer_list>
+#include <memory>
+#include <optional>
+#include <string>
 #include <string_view>
 
 #include "core/net/stream.h"
@@ -49,5 +53,27 @@ class Downstream {
   resp::CommandScanner scanner_;
   size_t unpolled_bytes_ = 0;
 };
+
+struct ReplicaRequest {
+  config::HostPort address;  // As announced.
+  bool psync = false;
+  bool psync2 = false;  // It can be told of a new id.
+  bool snapshot_only = false;
+  std::string id;             // Of the history that it has,
+  std::optional<Offset> had;  // and how much of it.
+};
+
+struct Offer {
+  aof::Store& store;
+  aof::ServedView view;                  // As at the answer.
+  std::unique_ptr<io::ByteSource> base;  // Null for a partial resync.
+  std::unique_ptr<aof::ServedCursor> cursor;
+};
+
+// May keep the replica waiting. An error's message is the reply, code and all.
+Result<Offer> MakeOffer(ServedShard& shard, Downstream& replica, const ReplicaRequest& request);
+
+// Returns true if the request was refused with an error reply, and the connection may go on.
+bool Replicate(ServedShard& shard, net::Stream& stream, const ReplicaRequest& request);
 
 }  // namespace keyferry::serve

@@ -1,7 +1,7 @@
 // RDB files, and each value in them as a DUMP payload. The ways of reading must agree.
 #include <string>
 
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/rdb/reader.h"
 #include "tests/fuzz/fuzz.h"
 

@@ -3,7 +3,7 @@
 #include <vector>
 
 #include "core/base/text.h"
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/resp/command.h"
 #include "core/resp/info.h"
 #include "proxy/aof_tools/analysis.h"

@@ -1,7 +1,7 @@
 // The RDB reader's window, made tiny so that small inputs slide it. The input is both the file and
 // a list of calls, whose results must be those of a plain position in a string.
 #include "core/base/crc64.h"
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/rdb/input.h"
 #include "tests/fuzz/fuzz.h"
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "core/base/text.h"
-#include "core/keys/key_scan.h"
 
 namespace keyferry::migrate {
 namespace {
@@ -155,7 +154,7 @@ Status Rivals::Judge(Standing standing, std::vector<std::string>& clashed) {
   bool oldest = true;
   for (const Claim& other : others) {
     const bool older = standing != Standing::kRunning || other.IsOlderThan(ours_);
-    if (const Status second = CheckNoSecondPath(ours_, other); !second.ok()) {
+    if (Status second = CheckNoSecondPath(ours_, other); !second.ok()) {
       if (older) return second;
       clashed.push_back(other.id);
     }

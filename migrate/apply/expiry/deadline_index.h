@@ -1,7 +1,6 @@
 // Decides how a shard writes each deadline to the target, and remembers it until it has passed.
 #pragma once
 
-#include <optional>
 #include <string>
 #include <utility>
 

@@ -2,8 +2,6 @@
 
 #include <map>
 
-#include "migrate/apply/expiry/stored_deadlines.h"
-
 namespace keyferry::migrate {
 namespace {
 

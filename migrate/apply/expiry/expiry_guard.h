@@ -5,7 +5,7 @@
 #include "core/keys/key_scan.h"
 #include "core/keys/selection.h"
 #include "migrate/apply/expiry/deadline_index.h"
-#include "migrate/apply/expiry/release.h"
+#include "migrate/apply/expiry/stored_deadlines.h"
 #include "migrate/apply/journal/doubts.h"
 #include "migrate/apply/journal/pending_sweep.h"
 
@@ -14,7 +14,7 @@ namespace keyferry::migrate {
 class ExpiryGuard {
  public:
   // Keys outside `owned` have moved to another shard, whose guard now looks after them.
-  // Whichever call finds a part of the index damaged drops it, and unsettles all of `owned`.
+  // Whichever call finds a part of the index damaged drops it, and has all of `owned` swept.
   ExpiryGuard(RedisClient& target, const Selection& selection, const SlotSet& owned,
               DeadlineIndex& deadlines, Doubts& doubts, PendingSweep& pending_sweep)
       : target_(target),
@@ -30,9 +30,9 @@ class ExpiryGuard {
   // Does what is due.
   Status RunCron();
 
-  // Forgets held deadlines that are gone, and gives `nudge` the keys that are still there past
-  // theirs: reading them on the source makes it delete them. Either those whose grace has ended,
-  // a run at a time, or all.
+  // Forgets held deadlines that are gone, and gives `touch_expired` the keys that are still there
+  // past theirs: reading them on the source makes it delete them. Either those whose grace has
+  // ended, a run at a time, or all.
   [[nodiscard]] bool HasHeldToReview();
   Status ReviewHeld(const KeyListVisitor& touch_expired);
   Status ReviewAllHeld(const KeyListVisitor& touch_expired);

@@ -2,7 +2,6 @@
 // in files that have left the AOF. Only these are ever deleted without being asked for.
 #pragma once
 
-#include <functional>
 #include <mutex>
 #include <optional>
 #include <string>

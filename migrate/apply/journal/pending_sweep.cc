@@ -1,5 +1,6 @@
 #include "migrate/apply/journal/pending_sweep.h"
 
+#include "core/base/clock.h"
 #include "core/base/log.h"
 
 namespace keyferry::migrate {

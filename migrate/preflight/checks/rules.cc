@@ -1,4 +1,3 @@
-// Whether the target suits the source.
 #include "migrate/preflight/checks/rules.h"
 
 #include <sys/statvfs.h>
@@ -47,6 +46,95 @@ void JudgeDowngrade(const Master& source, const Master& target, const Selection&
        fmt::format("the source is {}, and the target, {}, cannot hold {}",
                    Printable(source.info.product()), Printable(target.info.product()), lost),
        "if the source uses them, take a newer target or --skip-unsupported"});
+}
+
+constexpr uint64_t kMiB = 1 << 20;
+// How long keyferry may be away without a new full copy, and the target without a full disk.
+constexpr uint64_t kLinkOutageSeconds = 60;
+constexpr uint64_t kTargetOutageSeconds = 600;
+// A snapshot is taken to need this long to start, and then to be saved and sent at this pace.
+constexpr uint64_t kSnapshotDelaySeconds = 10;
+constexpr uint64_t kSnapshotBytesPerSecond = 50 * kMiB;
+
+uint64_t DataBytes(const Masters& masters) {
+  uint64_t bytes = 0;
+  for (const Master& master : masters) bytes += master.data_bytes();
+  return bytes;
+}
+
+uint64_t Figure(const Master& master, std::string_view name) {
+  return std::max<int64_t>(master.info.Number(name).value_or(0), 0);
+}
+
+// Twice the need, in whole MiB. Redis 2's CONFIG SET takes no units.
+std::string Ample(uint64_t bytes) { return std::to_string((2 * bytes / kMiB + 1) * kMiB); }
+
+// The folder need not exist yet.
+std::optional<uint64_t> FreeBytes(std::string dir) {
+  struct statvfs disk {};
+  while (statvfs(dir.c_str(), &disk) != 0) {
+    std::string parent = io::FolderOf(dir);
+    if (parent == dir) return std::nullopt;
+    dir = std::move(parent);
+  }
+  return uint64_t{disk.f_bavail} * disk.f_frsize;
+}
+
+struct BufferLimit {
+  uint64_t hard = 0;
+  uint64_t soft = 0;
+  uint64_t soft_seconds = 0;
+};
+
+std::optional<BufferLimit> ReplicaLimit(const Master& source) {
+  if (!source.output_buffer_limits) return std::nullopt;
+  const auto words = Split(*source.output_buffer_limits, ' ');
+  for (size_t i = 0; i + 3 < words.size(); ++i) {
+    if (words[i] != "slave" && words[i] != "replica") continue;
+    const auto number = [&](size_t n) { return ParseInt<uint64_t>(words[i + n]).value_or(0); };
+    return BufferLimit{number(1), number(2), number(3)};
+  }
+  return std::nullopt;
+}
+
+void JudgeBacklog(const Master& source, uint64_t rate, FindingList& findings) {
+  const uint64_t size = Figure(source, "repl_backlog_size");
+  if (size == 0 || size >= rate * kLinkOutageSeconds) return;
+  findings.push_back(
+      {Severity::kWarning, "backlog",
+       fmt::format("{} is written at {}/s, so its backlog of {} lasts {:.1f} s, and a longer break "
+                   "costs a full copy",
+                   source.name, FormatBytes(rate), FormatBytes(size),
+                   static_cast<double>(size) / static_cast<double>(rate)),
+       "CONFIG SET repl-backlog-size " + Ample(rate * kLinkOutageSeconds)});
+}
+
+void JudgeOutputBuffer(const Master& source, uint64_t rate, FindingList& findings) {
+  const uint64_t seconds = kSnapshotDelaySeconds + source.data_bytes() / kSnapshotBytesPerSecond;
+  const uint64_t need = rate * seconds;
+  const std::optional<BufferLimit> limit = ReplicaLimit(source);
+  if (!limit) {
+    findings.push_back({Severity::kNote, "output-buffer",
+                        source.name + " does not tell its client-output-buffer-limit",
+                        fmt::format("make sure that it allows replicas {}",
+                                    FormatBytes(std::max(2 * need, kMiB)))});
+    return;
+  }
+  // From 7.0, a hard limit under the backlog's size counts as that size.
+  const uint64_t hard = source.info.version() < resp::Version{7, 0} || limit->hard == 0
+                            ? limit->hard
+                            : std::max(limit->hard, Figure(source, "repl_backlog_size"));
+  const bool over_hard = hard > 0 && need > hard;
+  const bool over_soft = limit->soft > 0 && seconds > limit->soft_seconds &&
+                         rate * (seconds - limit->soft_seconds) > limit->soft;
+  if (!over_hard && !over_soft) return;
+  findings.push_back(
+      {Severity::kWarning, "output-buffer",
+       fmt::format("{} would gather about {} of writes while it sends its snapshot, and cuts off a "
+                   "replica at {}",
+                   source.name, FormatBytes(need), FormatBytes(over_hard ? hard : limit->soft)),
+       fmt::format("CONFIG SET client-output-buffer-limit \"slave {} 0 0\"",
+                   Ample(std::max(need, hard / 2)))});
 }
 
 }  // namespace
@@ -155,99 +243,6 @@ void JudgeScanning(const Facts& facts, FindingList& findings) {
     }
   }
 }
-
-namespace {
-
-constexpr uint64_t kMiB = 1 << 20;
-// How long keyferry may be away without a new full copy, and the target without a full disk.
-constexpr uint64_t kLinkOutageSeconds = 60;
-constexpr uint64_t kTargetOutageSeconds = 600;
-// A snapshot is taken to need this long to start, and then to be saved and sent at this pace.
-constexpr uint64_t kSnapshotDelaySeconds = 10;
-constexpr uint64_t kSnapshotBytesPerSecond = 50 * kMiB;
-
-uint64_t DataBytes(const Masters& masters) {
-  uint64_t bytes = 0;
-  for (const Master& master : masters) bytes += master.data_bytes();
-  return bytes;
-}
-
-uint64_t Figure(const Master& master, std::string_view name) {
-  return std::max<int64_t>(master.info.Number(name).value_or(0), 0);
-}
-
-// Twice the need, in whole MiB. Redis 2's CONFIG SET takes no units.
-std::string Ample(uint64_t bytes) { return std::to_string((2 * bytes / kMiB + 1) * kMiB); }
-
-// The folder need not exist yet.
-std::optional<uint64_t> FreeBytes(std::string dir) {
-  struct statvfs disk {};
-  while (statvfs(dir.c_str(), &disk) != 0) {
-    std::string parent = io::FolderOf(dir);
-    if (parent == dir) return std::nullopt;
-    dir = std::move(parent);
-  }
-  return uint64_t{disk.f_bavail} * disk.f_frsize;
-}
-
-struct BufferLimit {
-  uint64_t hard = 0;
-  uint64_t soft = 0;
-  uint64_t soft_seconds = 0;
-};
-
-std::optional<BufferLimit> ReplicaLimit(const Master& source) {
-  if (!source.output_buffer_limits) return std::nullopt;
-  const auto words = Split(*source.output_buffer_limits, ' ');
-  for (size_t i = 0; i + 3 < words.size(); ++i) {
-    if (words[i] != "slave" && words[i] != "replica") continue;
-    const auto number = [&](size_t n) { return ParseInt<uint64_t>(words[i + n]).value_or(0); };
-    return BufferLimit{number(1), number(2), number(3)};
-  }
-  return std::nullopt;
-}
-
-void JudgeBacklog(const Master& source, uint64_t rate, FindingList& findings) {
-  const uint64_t size = Figure(source, "repl_backlog_size");
-  if (size == 0 || size >= rate * kLinkOutageSeconds) return;
-  findings.push_back(
-      {Severity::kWarning, "backlog",
-       fmt::format("{} is written at {}/s, so its backlog of {} lasts {:.1f} s, and a longer break "
-                   "costs a full copy",
-                   source.name, FormatBytes(rate), FormatBytes(size),
-                   static_cast<double>(size) / static_cast<double>(rate)),
-       "CONFIG SET repl-backlog-size " + Ample(rate * kLinkOutageSeconds)});
-}
-
-void JudgeOutputBuffer(const Master& source, uint64_t rate, FindingList& findings) {
-  const uint64_t seconds = kSnapshotDelaySeconds + source.data_bytes() / kSnapshotBytesPerSecond;
-  const uint64_t need = rate * seconds;
-  const std::optional<BufferLimit> limit = ReplicaLimit(source);
-  if (!limit) {
-    findings.push_back({Severity::kNote, "output-buffer",
-                        source.name + " does not tell its client-output-buffer-limit",
-                        fmt::format("make sure that it allows replicas {}",
-                                    FormatBytes(std::max(2 * need, kMiB)))});
-    return;
-  }
-  // From 7.0, a hard limit under the backlog's size counts as that size.
-  const uint64_t hard = source.info.version() < resp::Version{7, 0} || limit->hard == 0
-                            ? limit->hard
-                            : std::max(limit->hard, Figure(source, "repl_backlog_size"));
-  const bool over_hard = hard > 0 && need > hard;
-  const bool over_soft = limit->soft > 0 && seconds > limit->soft_seconds &&
-                         rate * (seconds - limit->soft_seconds) > limit->soft;
-  if (!over_hard && !over_soft) return;
-  findings.push_back(
-      {Severity::kWarning, "output-buffer",
-       fmt::format("{} would gather about {} of writes while it sends its snapshot, and cuts off a "
-                   "replica at {}",
-                   source.name, FormatBytes(need), FormatBytes(over_hard ? hard : limit->soft)),
-       fmt::format("CONFIG SET client-output-buffer-limit \"slave {} 0 0\"",
-                   Ample(std::max(need, hard / 2)))});
-}
-
-}  // namespace
 
 void JudgeMemory(const Facts& facts, FindingList& findings) {
   const auto total = static_cast<double>(DataBytes(facts.sources));

@@ -1,4 +1,4 @@
-// Judgements on what the survey has found. None asks a server anything.
+// Judgements on what the survey has seen. None asks a server anything.
 #pragma once
 
 #include "config/options.h"

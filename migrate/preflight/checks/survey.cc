@@ -7,36 +7,31 @@
 namespace keyferry::migrate::check {
 namespace {
 
-// Nil where the server refuses.
-Result<Reply> Ask(Node& node, std::initializer_list<std::string_view> args) {
-  KF_ASSIGN(Reply reply, node.Send({args.begin(), args.size()}));
-  return reply.is_error() ? Reply() : std::move(reply);
-}
-
 Result<Master> SurveyOne(Node& node) {
   Master master{.name = node.name(), .address = node.address()};
-  KF_ASSIGN(const Reply info, Ask(node, {"INFO"}));
+  KF_ASSIGN(const Reply info, node.CallIfAllowed({"INFO"}));
   master.info = resp::Info(info.text());
   master.asked = SteadyNow();
 
   const WallTime before = WallNow();
-  KF_ASSIGN(const Reply time, Ask(node, {"TIME"}));
+  KF_ASSIGN(const Reply time, node.CallIfAllowed({"TIME"}));
   if (const auto theirs = time.Time()) {
     master.skew = *theirs - (before + Since(master.asked) / 2);
   }
-  KF_ASSIGN(const Reply modules, Ask(node, {"MODULE", "LIST"}));
+  KF_ASSIGN(const Reply modules, node.CallIfAllowed({"MODULE", "LIST"}));
   const bool too_old = !info.text().empty() && master.info.version() < resp::Version{4, 0};
   if (modules.type() == Reply::Type::kArray || too_old) {
     std::set<std::string>& names = master.modules.emplace();
     for (const Reply& module : modules) names.insert(Printable(module.Field("name").text()));
   }
   if (master.modules && master.modules->contains("vectorset")) {
-    KF_ASSIGN(const Reply calls, Ask(node, {"INFO", "commandstats"}));
+    KF_ASSIGN(const Reply calls, node.CallIfAllowed({"INFO", "commandstats"}));
     master.has_run_vadd = !resp::Info(calls.text()).Text("cmdstat_VADD").empty();
   }
-  KF_ASSIGN(const Reply limits, Ask(node, {"CONFIG", "GET", "client-output-buffer-limit"}));
+  KF_ASSIGN(const Reply limits,
+            node.CallIfAllowed({"CONFIG", "GET", "client-output-buffer-limit"}));
   if (!limits[1].text().empty()) master.output_buffer_limits = limits[1].text();
-  KF_ASSIGN(const Reply events, Ask(node, {"CONFIG", "GET", "notify-keyspace-events"}));
+  KF_ASSIGN(const Reply events, node.CallIfAllowed({"CONFIG", "GET", "notify-keyspace-events"}));
   if (events.size() > 0) master.keyspace_events = events[1].text();
   return master;
 }
@@ -84,7 +79,7 @@ Status MeasureWrites(RedisClient& servers, Masters& masters) {
   for (Node* node : servers.masters()) {
     const auto master = std::ranges::find(masters, node->name(), &Master::name);
     if (master == masters.end()) continue;
-    KF_ASSIGN(const Reply info, Ask(*node, {"INFO"}));
+    KF_ASSIGN(const Reply info, node->CallIfAllowed({"INFO"}));
     const std::chrono::duration<double> window = SteadyNow() - master->asked;
     if (const auto bytes = BytesWritten(master->info, resp::Info(info.text()))) {
       master->written_per_second =

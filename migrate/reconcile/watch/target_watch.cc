@@ -1,7 +1,6 @@
 #include "migrate/reconcile/watch/target_watch.h"
 
 #include <algorithm>
-#include <cmath>
 
 #include "core/base/log.h"
 #include "core/base/text.h"

@@ -143,7 +143,7 @@ Status Watches::CatchUp(net::Loop& loop, SteadyTime give_up) {
 Status Watches::Recount(net::Loop& loop, SteadyTime give_up) {
   if (!endpoints_.target) return {};
   for (int attempt = 1;; ++attempt) {
-    const Status counted = count_check_.Fresh(loop, give_up);
+    Status counted = count_check_.Fresh(loop, give_up);
     if (counted.Is(Code::kStopped)) return counted;
     // The count check has published why it failed.
     if (!counted.temporary() || attempt == kCountAttempts || SteadyNow() >= give_up) return {};

@@ -7,7 +7,7 @@
 #include "core/resp/encode.h"
 #include "core/resp/server_error.h"
 #include "proxy/aof/ledger.h"
-#include "proxy/link/source/replication_position.h"
+#include "proxy/link/source/source_position.h"
 
 namespace keyferry::link {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "core/client/node.h"
 #include "core/resp/server_error.h"
-#include "proxy/link/source/silence.h"
+#include "proxy/link/source/link_status.h"
 
 namespace keyferry::link {
 namespace {
@@ -18,16 +18,16 @@ void PsyncLink::Restart() {
   if (link_) link_->Restart();
 }
 
-bool PsyncLink::Gauged(const aof::View& view) const {
+bool PsyncLink::IsSampled(const aof::View& view) const {
   return view.epoch != Epoch::kNone && view.epoch == feed_.source_position.lineage().epoch;
 }
 
 std::optional<Offset> PsyncLink::SourceOffset(const aof::View& view) const {
-  return Gauged(view) ? feed_.source_position.SourceOffset() : std::nullopt;
+  return IsSampled(view) ? feed_.source_position.SourceOffset() : std::nullopt;
 }
 
 std::optional<Millis> PsyncLink::AgeOf(Offset offset) const {
-  return Gauged(feed_.store.view()) ? feed_.source_position.AgeOf(offset) : std::nullopt;
+  return IsSampled(feed_.store.view()) ? feed_.source_position.AgeOf(offset) : std::nullopt;
 }
 
 Status PsyncLink::Suspicion(const LinkStatus::Facts& facts, const aof::View& view) const {

@@ -27,7 +27,7 @@ class PsyncLink final : public SourceLink {
 
  private:
   // The source position's figures are of the epoch that it last heard of, which may have ended.
-  [[nodiscard]] bool Gauged(const aof::View& view) const;
+  [[nodiscard]] bool IsSampled(const aof::View& view) const;
 
   const FeedParts& feed_;
   std::optional<SourceSampler> sampler_;

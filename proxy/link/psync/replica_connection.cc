@@ -5,7 +5,7 @@
 #include <utility>
 
 #include "core/client/node.h"
-#include "proxy/link/source/silence.h"
+#include "proxy/link/source/link_status.h"
 
 namespace keyferry::link {
 namespace {

@@ -1,15 +1,79 @@
 #include "proxy/link/psync/replica_link.h"
 
+#include <functional>
+#include <string>
+
+#include "core/base/crc64.h"
 #include "core/base/log.h"
 #include "core/base/text.h"
 #include "core/client/node.h"
+#include "core/io/file_system.h"
+#include "proxy/aof/checksums.h"
+#include "proxy/aof/key_count.h"
 #include "proxy/aof/writer.h"
-#include "proxy/link/psync/staged_snapshot.h"
 #include "proxy/link/psync/stream_receiver.h"
-#include "proxy/link/source/full_disk.h"
 
 namespace keyferry::link {
 namespace {
+
+// Destroying it removes the file, and so does the next start after a crash.
+class StagedSnapshot {
+ public:
+  StagedSnapshot(io::FileSystem& files, const std::string& shard_dir,
+                 ReplicaConnection& connection);
+  ~StagedSnapshot();
+  StagedSnapshot(const StagedSnapshot&) = delete;
+  StagedSnapshot& operator=(const StagedSnapshot&) = delete;
+
+  Status Append(std::string_view bytes);
+  Result<uint64_t> CountKeys();
+  // Gives `sink` all that was appended. kDamaged if that has changed on the disk.
+  Status Replay(const std::function<Status(std::string_view)>& sink);
+
+ private:
+  io::FileSystem& files_;
+  const std::string path_;
+  ReplicaConnection& connection_;  // Kept alive meanwhile.
+  std::unique_ptr<io::File> file_;
+  aof::BlockChecksums sums_;
+};
+
+StagedSnapshot::StagedSnapshot(io::FileSystem& files, const std::string& shard_dir,
+                               ReplicaConnection& connection)
+    : files_(files),
+      path_(aof::Layout(shard_dir).InAof(std::string(aof::kTemporaryPrefix) + "staged.rdb")),
+      connection_(connection) {}
+
+StagedSnapshot::~StagedSnapshot() {
+  if (file_) files_.Remove(path_).Ignore();
+}
+
+Status StagedSnapshot::Append(std::string_view bytes) {
+  if (!file_) {
+    KF_ASSIGN(file_, files_.Open(path_, io::OpenMode::kCreate));
+  }
+  KF_TRY(file_->WriteAt(sums_.whole().bytes, bytes));
+  sums_.Append(bytes);
+  return {};
+}
+
+Result<uint64_t> StagedSnapshot::CountKeys() {
+  return aof::KeysInSnapshot(*file_, [this] { return connection_.Pause(Millis(0)); }).In(path_);
+}
+
+Status StagedSnapshot::Replay(const std::function<Status(std::string_view)>& sink) {
+  std::string block;
+  for (aof::FileChecksum done; done.bytes < sums_.whole().bytes;) {
+    const aof::FileChecksum next = sums_.UpTo(done.bytes + aof::BlockChecksums::kBlockBytes);
+    block.resize(next.bytes - done.bytes);
+    KF_TRY(file_->ReadExactly(done.bytes, block).In(path_));
+    if (Crc64(block, done.crc) != next.crc) return aof::ChecksumMismatch().In(path_);
+    KF_TRY(sink(block));
+    KF_TRY(connection_.Pause(Millis(0)));
+    done = next;
+  }
+  return {};
+}
 
 using Facts = LinkStatus::Facts;
 using Kind = SyncAnswer::Kind;

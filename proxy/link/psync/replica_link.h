@@ -5,6 +5,7 @@
 
 #include "core/net/restartable_task.h"
 #include "core/net/retry.h"
+#include "proxy/aof/writer.h"
 #include "proxy/link/psync/replica_connection.h"
 #include "proxy/link/psync/source_sampler.h"
 #include "proxy/link/source/link_status.h"

@@ -5,7 +5,7 @@
 
 #include "core/base/crc64.h"
 #include "core/base/text.h"
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/rdb/reader.h"
 #include "proxy/aof/ledger.h"
 #include "proxy/link/psync/handshake.h"

@@ -5,8 +5,6 @@
 #include "core/base/log.h"
 #include "core/resp/encode.h"
 #include "proxy/aof/syncer.h"
-#include "proxy/link/source/full_disk.h"
-#include "proxy/link/source/silence.h"
 
 namespace keyferry::link {
 namespace {

@@ -10,7 +10,6 @@
 #include "core/resp/encode.h"
 #include "proxy/aof/writer.h"
 #include "proxy/link/scan/base_builder.h"
-#include "proxy/link/source/full_disk.h"
 
 namespace keyferry::scan {
 namespace {

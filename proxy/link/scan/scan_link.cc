@@ -6,7 +6,7 @@
 #include "core/base/text.h"
 #include "core/net/retry.h"
 #include "proxy/link/scan/copier.h"
-#include "proxy/link/source/silence.h"
+#include "proxy/link/source/link_status.h"
 
 namespace keyferry::scan {
 namespace {

@@ -5,9 +5,7 @@
 #include <map>
 #include <memory>
 #include <optional>
-#include <span>
 #include <string>
-#include <vector>
 
 #include "core/client/node.h"
 #include "core/keys/key_scan.h"

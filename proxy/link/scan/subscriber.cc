@@ -1,7 +1,7 @@
 #include "proxy/link/scan/subscriber.h"
 
 #include "core/base/text.h"
-#include "proxy/link/source/silence.h"
+#include "proxy/link/source/link_status.h"
 
 namespace keyferry::scan {
 namespace {

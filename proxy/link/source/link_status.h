@@ -2,10 +2,14 @@
 #pragma once
 
 #include <atomic>
+#include <functional>
 #include <mutex>
 #include <optional>
 #include <string>
 
+#include "core/base/log.h"
+#include "core/base/status.h"
+#include "core/base/units.h"
 #include "core/resp/info.h"
 #include "proxy/aof/store.h"
 #include "proxy/link/source/feed_options.h"
@@ -57,5 +61,31 @@ struct FeedParts {
   LinkStatus& link_status;
   io::FileSystem& files;
 };
+
+// From then on, status names it.
+inline constexpr Millis kSilenceNamedAfter = std::chrono::seconds(3);
+
+// The error for a source that has sent nothing for `duration`.
+inline Status Silence(Millis duration) {
+  return Error(Code::kTimeout, "silent for {:.0f} s",
+               std::chrono::duration<double>(duration).count());
+}
+
+// Between attempts to write to a disk that was full.
+inline constexpr Millis kSpaceRetryPause{50};
+
+// Repeats `write` for as long as it finds no space, which the link status shows meanwhile.
+inline Status WriteOnceThereIsSpace(LinkStatus& link_status, const std::function<Status()>& write,
+                                    const std::function<Status(Millis)>& pause) {
+  Status written = write();
+  if (!written.Is(Code::kNoSpace)) return written;
+  log::Warn("{}; waiting for space", written.message());
+  for (; written.Is(Code::kNoSpace); written = write()) {
+    link_status.Set(&LinkStatus::Facts::obstacle, written);
+    KF_TRY(pause(kSpaceRetryPause));
+  }
+  link_status.Set(&LinkStatus::Facts::obstacle, {});
+  return written;
+}
 
 }  // namespace keyferry::link

@@ -1,18 +1,74 @@
-// What is known of the source's offset and clock, in the AOF's terms. Safe from any thread.
+// Where a source is: its history, its offset and its clock, as it says them and in the AOF's terms.
 #pragma once
 
+#include <chrono>
 #include <deque>
 #include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "core/base/units.h"
 #include "core/net/loop.h"
+#include "core/resp/info.h"
+#include "proxy/aof/ledger.h"
 #include "proxy/link/source/feed_options.h"
-#include "proxy/link/source/offset_timeline.h"
-#include "proxy/link/source/replication_position.h"
 
 namespace keyferry::link {
+
+struct ReplicationPosition {
+  aof::Identity history;         // Before Redis 4.0, the run id.
+  std::optional<Offset> offset;  // Redis 2.6 has none.
+};
+
+ReplicationPosition PositionOf(const resp::Info& info);
+// Whether `position` is a point of the history `ours`.
+bool IsOn(const ReplicationPosition& position, const aof::Identity& ours);
+
+// Follows the source's wall clock by our steady one, so that our own wall clock plays no part.
+class SourceClock {
+ public:
+  using Micros = std::chrono::microseconds;
+
+  // The source's clock read `unix_time` at some instant between the other two.
+  void Observe(Micros unix_time, SteadyTime asked, SteadyTime answered);
+  [[nodiscard]] std::optional<WallTime> At(SteadyTime time) const;
+
+ private:
+  std::optional<Micros> ahead_;  // Of the steady clock.
+};
+
+// In bounded memory: the older the samples, the fewer are kept.
+class OffsetTimeline {
+ public:
+  static constexpr size_t kMaxSamples = 1 << 16;
+
+  // The source had written `offset` bytes when its clock read `source_time`, and we learned it at
+  // `seen`. Samples of higher offsets are forgotten.
+  void Add(Offset offset, WallTime source_time, SteadyTime seen);
+  void ForgetAfter(Offset offset);
+  void Clear() { samples_.clear(); }
+
+  // The earliest source time by which `offset` is known to have been written, so never one
+  // before it was. Nothing if no sample has reached it.
+  [[nodiscard]] std::optional<WallTime> TimeBy(Offset offset) const;
+  // How long before `now` the source went past `offset`: zero if it has not been seen to, and
+  // nothing if that was before the first sample.
+  [[nodiscard]] std::optional<Millis> Age(Offset offset, SteadyTime now) const;
+  [[nodiscard]] size_t size() const { return samples_.size(); }
+
+ private:
+  struct Sample {
+    Offset offset;
+    WallTime source_time;
+    SteadyTime first_seen;
+    SteadyTime last_seen;
+  };
+
+  void Thin();
+
+  std::deque<Sample> samples_;
+};
 
 // How the AOF's current epoch relates to what the source says of itself.
 struct Lineage {
@@ -28,6 +84,7 @@ struct Lineage {
   int64_t shift = 0;
 };
 
+// Safe from any thread.
 class SourcePosition {
  public:
   // A write is dated midway between the samples round it, but no more than this before the later.

@@ -83,7 +83,7 @@ Status ResetGuard::CheckCount(net::Loop& loop, uint64_t source_keys) {
     return true;
   });
   if (!is_new) return Error(Code::kRetry, "its reset has just been accepted");
-  const Status obstacle = HoldObstacle({held_keys, source_keys});
+  Status obstacle = HoldObstacle({held_keys, source_keys});
   log::Warn("{}: {}", feed_.link_status.Read().source, obstacle.message());
   return obstacle;
 }

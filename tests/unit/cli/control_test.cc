@@ -7,7 +7,7 @@
 #include "cli/control/control_server.h"
 #include "cli/control/folder_lock.h"
 #include "cli/control/json.h"
-#include "cli/control/lines.h"
+#include "cli/control/messages.h"
 
 namespace keyferry::cli::control {
 namespace {

@@ -1,7 +1,7 @@
+#include "config/address.h"
+
 #include <doctest/doctest.h>
 #include <fmt/core.h>
-
-#include "config/parse_address.h"
 
 namespace keyferry::config {
 namespace {

@@ -3,7 +3,7 @@
 #include <set>
 
 #include "core/base/text.h"
-#include "core/values/first_versions.h"
+#include "core/values/value_commands.h"
 #include "tests/unit/core/values_support.h"
 #include "tests/unit/support/fake_network.h"
 

@@ -5,7 +5,7 @@
 
 #include "core/base/text.h"
 #include "core/rdb/reader.h"
-#include "core/values/first_versions.h"
+#include "core/values/value_commands.h"
 #include "tests/unit/core/values_support.h"
 
 namespace keyferry::values::test {

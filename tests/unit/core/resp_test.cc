@@ -1,8 +1,8 @@
 #include <doctest/doctest.h>
 
 #include "core/base/text.h"
+#include "core/resp/command.h"
 #include "core/resp/command_table.h"
-#include "core/resp/token.h"
 
 namespace keyferry::resp {
 namespace {

@@ -10,7 +10,7 @@
 
 #include "core/base/text.h"
 #include "core/resp/server_error.h"
-#include "core/values/first_versions.h"
+#include "core/values/value_commands.h"
 
 namespace keyferry::values::test {
 namespace {

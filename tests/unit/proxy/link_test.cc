@@ -2,7 +2,7 @@
 #include <nlohmann/json.hpp>
 
 #include "core/base/text.h"
-#include "core/io/memory_source.h"
+#include "core/io/file_system.h"
 #include "core/rdb/reader.h"
 #include "proxy/link/psync/handshake.h"
 #include "proxy/link/psync/snapshot_decoder.h"

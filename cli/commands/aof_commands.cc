@@ -1,8 +1,14 @@
-// Scripts read redis-check-aof's lines, so those that give a verdict or figures are worded alike.
+// `keyferry aof`: check, info, freshest and rewrite.
+#include <fmt/chrono.h>
+
 #include "cli/commands/subcommand.h"
+#include "cli/control/control_client.h"
 #include "cli/control/folder_lock.h"
+#include "cli/control/json.h"
 #include "cli/output/aof_json.h"
 #include "cli/output/console.h"
+#include "cli/output/format.h"
+#include "cli/output/progress.h"
 #include "core/base/text.h"
 #include "proxy/aof/layout.h"
 #include "proxy/aof_tools/mend.h"
@@ -150,6 +156,106 @@ class AofChecker {
   uint64_t line_ = 1;  // Runs on through an AOF's files.
 };
 
+std::string Cell(const std::optional<Offset>& offset) {
+  return offset ? std::to_string(offset->value()) : "-";
+}
+
+std::string FileTable(const aof_tools::Aof& aof) {
+  std::vector<std::vector<std::string>> rows = {
+      {"file", "type", "size", "startoffset", "endoffset"}};
+  for (const auto& [entry, path, size, changed] : aof.parts) {
+    rows.push_back({entry.name, entry.type == aof::ManifestEntry::Type::kBase ? "base" : "incr",
+                    size ? std::to_string(*size) : "missing", Cell(entry.start_offset),
+                    Cell(entry.end_offset)});
+  }
+  return FormatTable(std::move(rows), "llrrr");
+}
+
+std::string Summary(const AofInfo& info) {
+  const aof_tools::Freshness& freshness = info.freshness;
+  uint64_t bytes = 0;
+  for (const aof_tools::Part& part : info.aof.parts) bytes += part.size.value_or(0);
+  std::string text =
+      fmt::format("{} in {}\n", FormatBytes(bytes), Counted(info.aof.parts.size(), "file"));
+  if (freshness.offset) {
+    text += fmt::format("reaches offset {}, by {}\n", freshness.offset->value(),
+                        EvidenceName(freshness.evidence));
+  }
+  if (!freshness.history.id.empty()) text += "replication id " + freshness.history.id + "\n";
+  if (!freshness.whole) text += "lacks files, and cannot be loaded\n";
+  return text;
+}
+
+Result<Exit> Info(const Invocation& invocation) {
+  KF_ASSIGN(const auto paths, aof_tools::Locate(invocation.operands.front()));
+  std::vector<AofInfo> infos;
+  for (const std::string& path : paths) {
+    AofInfo& info = infos.emplace_back();
+    KF_ASSIGN(info.aof, aof_tools::Describe(path));
+    KF_ASSIGN(info.freshness, aof_tools::FreshnessOf(info.aof, path));
+    const Status& problem = info.aof.ledger_problem;
+    if (!problem.ok()) Tell(fmt::format("warning: {}\n", Printable(problem.message())));
+    if (invocation.options.json) continue;
+    Print(fmt::format("{}{}\n{}{}", infos.size() > 1 ? "\n" : "", Printable(path),
+                      FileTable(info.aof), Summary(info)));
+  }
+  if (invocation.options.json) Print(InfoToJson(infos));
+  return Exit::kFine;
+}
+
+using aof_tools::Freshness;
+
+// No heading, so that the first word is the winner.
+std::string RankingTable(const std::vector<Freshness>& ranking) {
+  std::vector<std::vector<std::string>> rows;
+  for (const Freshness& each : ranking) {
+    const auto seconds = static_cast<std::time_t>(ToUnixMs(each.changed) / 1000);
+    rows.push_back({each.name,
+                    each.offset ? fmt::format("offset {}", each.offset->value())
+                                : fmt::format("changed {:%F %T} UTC", fmt::gmtime(seconds)),
+                    fmt::format("by {}", EvidenceName(each.evidence))});
+  }
+  return FormatTable(std::move(rows), "lll");
+}
+
+Result<Exit> Freshest(const Invocation& invocation) {
+  std::vector<Freshness> ranking;
+  std::vector<std::string> warnings;
+  for (const std::string& operand : invocation.operands) {
+    KF_ASSIGN(const auto paths, aof_tools::Locate(operand));
+    if (paths.size() > 1) {
+      return Error(Code::kUsage, "{} holds {} AOFs; name one, such as {}", operand, paths.size(),
+                   paths.front());
+    }
+    KF_ASSIGN(const aof_tools::Aof aof, aof_tools::Describe(paths.front()));
+    if (!aof.ledger_problem.ok()) warnings.push_back(aof.ledger_problem.message());
+    KF_ASSIGN(ranking.emplace_back(), aof_tools::FreshnessOf(aof, operand));
+  }
+  for (std::string& warning : aof_tools::Rank(ranking)) warnings.push_back(std::move(warning));
+  Print(invocation.options.json ? RankingToJson(ranking, warnings) : RankingTable(ranking));
+  for (const std::string& warning : warnings)
+    Tell(fmt::format("warning: {}\n", Printable(warning)));
+  return Exit::kFine;
+}
+
+Result<Exit> Rewrite(const Invocation& invocation) {
+  const std::string& dir = invocation.options.dir;
+  const SteadyTime start = SteadyNow();
+  LiveLine live;
+  live.Show("rewrite: taking a new snapshot from the source");
+  KF_ASSIGN(const control::ControlReply reply,
+            control::Ask(invocation.loop, dir, {.command = control::Command::kRewrite}));
+  live.Show("");
+  KF_TRY(reply.status().In("no rewrite"));
+  if (!reply.report) return Error(Code::kDamaged, "keyferry in {} sent no report", dir);
+  Print(invocation.options.json
+            ? ReportToJson(*reply.report) + "\n"
+            : fmt::format("The AOF has a new base after {}, and takes {}.\n",
+                          FormatDuration(Since(start)),
+                          FormatBytes(Sum(*reply.report, &migrate::ShardReport::disk_bytes))));
+  return Exit::kFine;
+}
+
 }  // namespace
 
 Subcommand AofCheckCommand() {
@@ -167,6 +273,42 @@ Subcommand AofCheckCommand() {
       .own_settings = {config::SwitchSetting(
           "fix", "Cut the last file back to its last whole command or transaction", fix.get())},
       .run = [fix](const Invocation& invocation) { return AofChecker(invocation, *fix).Run(); },
+  };
+}
+
+Subcommand AofInfoCommand() {
+  return {
+      .name = "aof info",
+      .operands = {"PATH"},
+      .summary = "List an AOF's files with their sizes and offsets",
+      .details = "PATH is an AOF file, a manifest, or a folder of a server's or of keyferry's.",
+      .examples = {"keyferry aof info /var/lib/keyferry"},
+      .run = Info,
+  };
+}
+
+Subcommand AofFreshestCommand() {
+  return {
+      .name = "aof freshest",
+      .operands = {"PATH..."},
+      .summary = "Rank several AOFs of one source, the freshest first",
+      .details =
+          "The highest endoffset wins, else startoffset plus file size, else the latest change.\n"
+          "A warning says where two cannot be compared.",
+      .examples = {"keyferry aof freshest node-a/appendonlydir node-b/appendonlydir"},
+      .run = Freshest,
+  };
+}
+
+Subcommand RewriteCommand() {
+  return {
+      .name = "aof rewrite",
+      .summary = "Have the running keyferry replace its AOF's base with a new snapshot",
+      .details = "This costs the source a fork. The stream is not interrupted.",
+      .examples = {"keyferry aof rewrite --dir /srv/backup"},
+      .settings = {"dir"},
+      .stops_on_signal = true,
+      .run = Rewrite,
   };
 }
 

@@ -1,4 +1,5 @@
-// Stream ids as commands and replies write them.
+// What rebuilding and reading values have in common: the releases that they depend on, and stream
+// ids as commands and replies write them.
 #pragma once
 
 #include <fmt/core.h>
@@ -9,8 +10,17 @@
 
 #include "core/base/text.h"
 #include "core/rdb/visitor.h"
+#include "core/resp/info.h"
 
 namespace keyferry::values {
+
+inline constexpr resp::Version kScanSince{2, 8};
+inline constexpr resp::Version kStreamsSince{5, 0};
+inline constexpr resp::Version kCreateConsumerSince{6, 2};
+inline constexpr resp::Version kStreamCountersSince{7, 0};
+inline constexpr resp::Version kIdempotencySince{8, 6, 2};  // That of XIDMPRECORD.
+inline constexpr resp::Version kReleasedEntriesSince{8, 8};
+inline constexpr resp::Version kArraysSince{8, 8};
 
 inline std::string IdText(rdb::StreamId id) { return fmt::format("{}-{}", id.ms, id.sequence); }
 

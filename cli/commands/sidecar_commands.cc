@@ -1,5 +1,5 @@
-#include "cli/commands/serve.h"
-
+// `keyferry migrate` and `keyferry proxy`, which run a sidecar in a data folder.
+#include "cli/commands/subcommand.h"
 #include "cli/control/control_server.h"
 #include "cli/control/folder_lock.h"
 #include "cli/control/json.h"
@@ -195,9 +195,10 @@ Status ServeLocked(const Invocation& invocation, bool linger, ServiceManager& ma
   return {};
 }
 
-}  // namespace
-
-Result<Exit> Serve(const Invocation& invocation, bool linger) {
+// The body of `migrate` and `proxy`: runs a sidecar in the locked data folder, with its control
+// socket and its progress display, and records how it ended. With `linger`, a job that is done
+// returns only once the loop is stopped.
+Result<Exit> Serve(const Invocation& invocation, bool linger = false) {
   const auto lock = FolderLock::Take(invocation.loop, invocation.options.dir);
   if (lock.status().Is(Code::kStopped)) return Exit::kFine;
   ServiceManager manager;
@@ -205,6 +206,60 @@ Result<Exit> Serve(const Invocation& invocation, bool linger) {
   if (ending.ok()) return Exit::kFine;
   manager.Tell("failed: " + ending.message(), /*ready=*/false);
   return ending;
+}
+
+}  // namespace
+
+Subcommand MigrateCommand() {
+  auto linger = std::make_shared<bool>(false);
+  return {
+      .name = "migrate",
+      .operands = {"SOURCE", "TARGET"},
+      .summary = "Copy SOURCE to TARGET, then follow it until the cutover",
+      .details =
+          R"(The same command again resumes. An address is HOST:PORT, redis://[USER:PASSWORD@]HOST:PORT,
+rediss://..., unix:///PATH or redis+sentinel://HOST:PORT[,HOST:PORT]/NAME. Any node of a cluster
+stands for the cluster. A path as SOURCE is an RDB, an AOF or a manifest, which is loaded once.
+--existing flush deletes all of the target's keys (with --slots, all in those slots).)",
+      .examples = {"keyferry migrate 10.0.0.1:6379 10.0.0.2:6379",
+                   "keyferry migrate old:6379 rediss://new:6380 --target-password-file new.pass",
+                   "keyferry migrate old:6379 new:6379 --include-key 'user:*' --db-map 3:0",
+                   "keyferry migrate dump.rdb new:6379", "keyferry migrate --config keyferry.yaml"},
+      .settings = {"dir", config::kReplayGroup, config::kSelectionGroup, config::kPaceGroup,
+                   config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
+                   config::kSourceGroup, config::kTargetGroup},
+      .own_settings = {config::SwitchSetting(
+          "linger", "Once done, stay idle until stopped, as a container should", linger.get())},
+      .stops_on_signal = true,
+      .run = [linger](const Invocation& invocation) { return Serve(invocation, *linger); },
+  };
+}
+
+namespace {
+
+Result<Exit> Proxy(const Invocation& invocation) {
+  const std::optional<config::Address>& source = invocation.options.source;
+  if (source && source->kind == config::Address::Kind::kFile) {
+    return Error(Code::kUsage, "proxy follows a server; SOURCE cannot be a file");
+  }
+  return Serve(invocation);
+}
+
+}  // namespace
+
+Subcommand ProxyCommand() {
+  return {
+      .name = "proxy",
+      .operands = {"SOURCE"},
+      .summary = "Keep an AOF of SOURCE and serve replicas from it, with no target",
+      .details = "A stock Redis 7 loads DIR/shard-N/appendonlydir. The same command again resumes.",
+      .examples = {"keyferry proxy 10.0.0.1:6379 --dir /srv/backup --fsync always",
+                   "keyferry proxy 10.0.0.1:6379 --listen 127.0.0.1:6380 --http 127.0.0.1:9121"},
+      .settings = {"dir", "slots", config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
+                   config::kSourceGroup},
+      .stops_on_signal = true,
+      .run = Proxy,
+  };
 }
 
 }  // namespace keyferry::cli

@@ -1,9 +1,11 @@
+#include "cli/output/lag_output.h"
+
 #include <fmt/format.h>
 
 #include <algorithm>
 
 #include "cli/output/format.h"
-#include "cli/output/lag_output.h"
+#include "cli/output/json_values.h"
 #include "core/base/text.h"
 
 namespace keyferry::cli {
@@ -53,6 +55,32 @@ std::vector<Row> RowsOf(const lag::FleetReport& report) {
   return rows;
 }
 
+Json ToJson(const lag::ReplicaReport& replica) {
+  Json json;
+  json["address"] = replica.address;
+  json["link"] = OrNull(replica.link);
+  json["acks"] = OrNull(replica.acks);
+  json["verdict"] = lag::VerdictName(replica.verdict);
+  json["lag_bytes"] = OrNull(replica.lag_bytes);
+  json["lag_ms"] = replica.lag ? Json(replica.lag->time.count()) : Json();
+  json["lag_basis"] = replica.lag ? Json(lag::BasisName(replica.lag->basis)) : Json();
+  json["listed_offset"] = OrNull(replica.listed_offset);
+  json["listed_lag_seconds"] = OrNull(replica.listed_lag_seconds);
+  json["evidence"] = replica.evidence;
+  json["advice"] = OrNull(replica.advice);
+  return json;
+}
+
+Json ToJson(const lag::MasterReport& master) {
+  Json json;
+  json["address"] = master.address;
+  json["error"] = OrNull(master.error);
+  json["offset"] = OrNull(master.offset);
+  Json& replicas = json["replicas"] = Json::array();
+  for (const lag::ReplicaReport& replica : master.replicas) replicas.push_back(ToJson(replica));
+  return json;
+}
+
 }  // namespace
 
 std::string FleetSummary(const lag::FleetReport& report) {
@@ -82,6 +110,17 @@ std::string FleetToTable(const lag::FleetReport& report) {
   }
   return fmt::format("{}\n{}{}{} ({})\n", FormatTable(std::move(cells), "llllrrl"), advice,
                      advice.empty() ? "" : "\n", FleetSummary(report), FormatDuration(report.took));
+}
+
+std::string FleetToJson(const lag::FleetReport& report) {
+  Json json;
+  json["healthy"] = report.healthy();
+  json["summary"] = FleetSummary(report);
+  json["finished_unix_ms"] = ToUnixMs(report.finished);
+  json["took_ms"] = report.took.count();
+  Json& masters = json["masters"] = Json::array();
+  for (const lag::MasterReport& master : report.masters) masters.push_back(ToJson(master));
+  return json.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
 
 }  // namespace keyferry::cli
