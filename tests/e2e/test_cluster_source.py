@@ -72,6 +72,29 @@ def test_snapshots_take_turns(lab, target, load):
     assert begun() == 3
 
 
+def test_snapshots_take_turns_after_an_outage_that_outlasts_the_backlog(lab, target, load):
+    lab.needs("source", 6, 0)
+    cluster = lab.cluster("source", repl_backlog_size=16384)
+    load(cluster).fill()
+    sidecar = lab.synced(cluster, target, "--max-snapshots", 1)
+    sidecar.stop()
+    for node in cluster.nodes:
+        node.configure(rdb_key_save_delay=40000)
+        for _ in range(100):
+            node.call("SET", node.keys()[0], "x" * 2000)
+    sidecar.start()
+
+    def begun():
+        return sum(node.full_syncs() for node in cluster.nodes) - 3
+
+    wait_until(begun, "the first snapshot")
+    holds_for(0.5, lambda: begun() == 1, "only one snapshot")
+    for node in cluster.nodes:
+        node.configure(rdb_key_save_delay=0)
+    assert_in_sync(sidecar, cluster, target)
+    assert begun() == 3
+
+
 def test_a_failover_continues_by_partial_resync(lab, replicated, target, load):
     with load(replicated).fill().running() as writes:
         sidecar = lab.synced(replicated, target)

@@ -90,6 +90,16 @@ constexpr Millis kFullSyncSettlesAfter = std::chrono::seconds(2);
 // An attempt that lasted this long was no failure.
 constexpr Millis kSteadyAfter = std::chrono::seconds(1);
 
+// Whether INFO shows that a PSYNC from `tip` would make the source fork. A shard that can continue
+// must not wait for a turn, since the backlog is running out.
+bool CannotContinue(const resp::Info& info, const aof::Tip& tip) {
+  const auto first_byte = info.Number("repl_backlog_first_byte_offset");
+  if (!first_byte) return false;
+  const auto is_ours = [&](std::string_view field) { return info.Text(field) == tip.source.id; };
+  return info.Number("repl_backlog_active") == 0 || *first_byte > tip.offset.value() + 1 ||
+         !(is_ours("master_replid") || is_ours("master_replid2") || is_ours("run_id"));
+}
+
 }  // namespace
 
 ReplicaLink::ReplicaLink(const FeedParts& feed, SourceSampler& watch)
@@ -152,7 +162,7 @@ Status ReplicaLink::Attempt(net::Loop& loop) {
   KF_TRY(sampler_.Follow(loop));
   ReplicaConnection connection(std::move(stream), feed_.options.link.timeout,
                                [this] { feed_.link_status.link_heard = SteadyNow(); });
-  KF_ASSIGN(const SyncAnswer answer, Ask(connection, tip));
+  KF_ASSIGN(const SyncAnswer answer, Ask(connection, tip, turn));
   StreamReceiver::Manner manner{.takes_acks = answer.takes_acks};
   if (answer.kind == Kind::kContinue && tip) {
     KF_TRY(Continue(connection, *tip, answer));
@@ -182,13 +192,20 @@ Result<std::unique_ptr<net::Stream>> ReplicaLink::Connect(net::Loop& loop) {
 }
 
 Result<SyncAnswer> ReplicaLink::Ask(ReplicaConnection& connection,
-                                    const std::optional<aof::Tip>& tip) {
+                                    const std::optional<aof::Tip>& tip,
+                                    std::shared_ptr<void>& turn) {
   const Facts facts = feed_.link_status.Read();
   const std::string& psync_command =
       feed_.options.link.PsyncCommandOf(facts.address.value_or(config::Address()));
   judged_ = !guard_.armed();
   const auto vet = [&](std::string_view info) -> Status {
-    KF_ASSIGN(judged_, guard_.Check(connection.stream().loop(), ParseSourceInfo(info)));
+    net::Loop& loop = connection.stream().loop();
+    if (!judged_) {
+      KF_ASSIGN(judged_, guard_.Check(loop, ParseSourceInfo(info)));
+    }
+    if (!turn && tip && CannotContinue(resp::Info(info), *tip)) {
+      KF_ASSIGN(turn, AwaitTurn(feed_.options, loop));
+    }
     return {};
   };
   Handshake handshake({.psync_command = psync_command,
@@ -196,7 +213,7 @@ Result<SyncAnswer> ReplicaLink::Ask(ReplicaConnection& connection,
                        .id = tip ? tip->source.id : "",
                        .offset = tip ? tip->offset : Offset(),
                        .choose_format = facts.has_two_formats,
-                       .read_info = !judged_});
+                       .read_info = !judged_ || (!turn && feed_.options.snapshot_turn)});
   const Status shaken = connection.Shake(
       handshake, [this] { ShowSnapshot(); }, vet);
   if (handshake.answered()) reconnects_.NoteAnswer();

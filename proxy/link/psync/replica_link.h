@@ -26,7 +26,9 @@ class ReplicaLink {
   // One connection, from locating the source to its end. Returns why it ended.
   Status Attempt(net::Loop& loop);
   Result<std::unique_ptr<net::Stream>> Connect(net::Loop& loop);
-  Result<SyncAnswer> Ask(ReplicaConnection& connection, const std::optional<aof::Tip>& tip);
+  // Waits for a `turn` to take a snapshot, if it has none and sees that one is coming.
+  Result<SyncAnswer> Ask(ReplicaConnection& connection, const std::optional<aof::Tip>& tip,
+                         std::shared_ptr<void>& turn);
   Status Continue(ReplicaConnection& connection, const aof::Tip& tip, const SyncAnswer& answer);
   void ShowSnapshot();
   Status TakeSnapshot(ReplicaConnection& connection, const SyncAnswer& answer,
