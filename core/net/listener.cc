@@ -1,8 +1,10 @@
 #include "core/net/listener.h"
 
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <list>
 #include <system_error>
 
@@ -14,6 +16,18 @@ namespace {
 constexpr Millis kResolveTimeout = std::chrono::seconds(5);
 constexpr Millis kReapPeriod = std::chrono::seconds(1);
 constexpr Millis kPauseAfterError{200};
+
+// A connection has its socket, and its loop has five more.
+constexpr size_t kFilesPerConnection = 6;
+
+// Counts a connection to a public port, for as long as the result lives. Null if there is no room.
+std::shared_ptr<void> AdmitStranger() {
+  static std::atomic<size_t> open = 0;
+  std::shared_ptr<void> place(&open, [](void*) { --open; });
+  rlimit files{RLIM_INFINITY, RLIM_INFINITY};
+  getrlimit(RLIMIT_NOFILE, &files);
+  return ++open * kFilesPerConnection <= files.rlim_cur / 3 ? place : nullptr;
+}
 
 Result<Socket> Bind(const Endpoint& endpoint) {
   KF_ASSIGN(Socket socket, Socket::Open(endpoint.family()));
@@ -92,13 +106,14 @@ void Acceptor::Run(Loop& loop) {
       if (accepted.status().Is(Code::kRetry)) loop.Sleep(kPauseAfterError).Ignore();
       continue;
     }
-    if (connections.size() >= options_.max_connections) {
+    const auto place = options_.public_port ? AdmitStranger() : nullptr;
+    if (connections.size() >= options_.max_connections || (options_.public_port && !place)) {
       send(accepted->fd(), options_.refusal.data(), options_.refusal.size(), MSG_NOSIGNAL);
       continue;
     }
     const auto socket = std::make_shared<Socket>(std::move(*accepted));
     try {
-      connections.emplace_back(options_.name, [this, socket](Loop& own) {
+      connections.emplace_back(options_.name, [this, socket, place](Loop& own) {
         const auto stream = Stream::Adopt(own, std::move(*socket));
         if (stream.ok()) handler_(**stream);
       });

@@ -43,6 +43,9 @@ class Acceptor {
     std::string name;  // Of the threads.
     size_t max_connections = 64;
     std::string refusal;  // Sent to a connection beyond that, which is then closed.
+    // Strangers can connect. All such acceptors together keep to a third of the files that the
+    // process may open.
+    bool public_port = false;
   };
   // The connection is closed when this returns, so it should end with Drain.
   using Handler = std::function<void(Stream&)>;

@@ -431,7 +431,7 @@ struct Port {
       : shard(options, listener->address().port),
         acceptor(std::move(listener),
                  {"serve", ReplicaServer::kMaxConnectionsPerPort,
-                  "-ERR max number of clients reached\r\n"},
+                  "-ERR max number of clients reached\r\n", /*public_port=*/true},
                  [this](net::Stream& stream) { Converse(shard, stream); }) {
     log::Info("serving replicas on {}", acceptor.address().ToString());
   }

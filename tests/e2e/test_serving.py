@@ -1,12 +1,23 @@
 """Replicas, tools and Sentinel on keyferry's --listen port."""
 
+import contextlib
+import resource
 import socket
 import subprocess
 import time
 
 import pytest
 
-from harness import Client, Load, ReplyError, assert_same, encode, holds_for, wait_until
+from harness import (
+    Client,
+    Load,
+    ReplyError,
+    assert_in_sync,
+    assert_same,
+    encode,
+    holds_for,
+    wait_until,
+)
 from harness.ports import HOST
 from harness.server import parse_info
 from tools import Tool, fetch, needs_tool
@@ -352,3 +363,20 @@ def test_sentinel_neither_promotes_us_nor_waits_for_us(lab, password):
     wait_until(lambda: "+switch-master" in sentinel.log())
     assert "timeout" not in sentinel.log().split("+try-failover")[1]
     assert (f"+slave-reconf-done slave {HOST}:{proxy.port}" in sentinel.log()) == (not password)
+
+
+def test_idle_connections_leave_the_migration_its_files(lab, source, target):
+    port = lab.port()
+    sidecar = lab.synced(source, target, "--listen", port)
+    resource.prlimit(sidecar.pid, resource.RLIMIT_NOFILE, (1024, 1024))
+    with contextlib.ExitStack() as stack:
+        idle = [stack.enter_context(socket.create_connection((HOST, port), 30)) for _ in range(300)]
+        assert idle[-1].recv(100) == b"-ERR max number of clients reached\r\n"
+        target.call("CLIENT", "KILL", "TYPE", "normal")
+        source.write("SETEX dated 1000 v")
+        assert_in_sync(sidecar, source, target)
+
+    def served():
+        return redis_cli(port, "PING").stdout.strip() == "PONG"
+
+    wait_until(served, "room for a new client")
