@@ -59,6 +59,8 @@ Result<Capabilities> Capabilities::Of(RedisClient& target) {
   KF_ASSIGN(capabilities.databases, CountDatabases(node, capabilities));
   KF_ASSIGN(const auto max_bulk, ReadSetting(node, "proto-max-bulk-len"));
   capabilities.max_bulk_bytes = max_bulk.value_or(values::kDefaultMaxBulkBytes);
+  KF_ASSIGN(const auto query_buffer, ReadSetting(node, "client-query-buffer-limit"));
+  if (query_buffer) capabilities.max_request_bytes = *query_buffer / 2;
   KF_ASSIGN(const Reply modules, node.Send({"MODULE", "LIST"}));
   capabilities.has_modules = capabilities.has_vector_sets = modules.is_error();
   for (const Reply& module : modules) {

@@ -10,6 +10,8 @@ namespace keyferry {
 // Valkey 9.1 lists its Lua engine among its modules. It has no data.
 inline constexpr std::string_view kScriptingModule = "lua";
 
+inline constexpr uint64_t kDefaultQueryBufferBytes = uint64_t{1} << 30;
+
 struct Capabilities {
   resp::Version version;
   std::string product;
@@ -22,6 +24,9 @@ struct Capabilities {
   bool has_vector_sets = true;
   Db databases = 0;
   uint64_t max_bulk_bytes = 0;
+  // Of a command or a transaction. It is half of client-query-buffer-limit, which a server enforces
+  // by hanging up, and towards which it counts some overhead of its own.
+  uint64_t max_request_bytes = kDefaultQueryBufferBytes / 2;
 
   static Result<Capabilities> Of(RedisClient& target);
 

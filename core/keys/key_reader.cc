@@ -97,7 +97,8 @@ Status KeyReader::HideExcludedTypes(const Selection& selection) {
 Status KeyReader::ReadRound(const KeyList& list, Parts parts, std::vector<size_t>& pending) {
   Requests& requests = NewRound(list.db);
   // In a cluster, a transaction over several keys of a moving slot would be refused.
-  const size_t per_group = servers_.cluster() || !in_transactions_ ? 1 : kKeysPerTransaction;
+  size_t per_group = servers_.cluster() || !in_transactions_ ? 1 : kKeysPerTransaction;
+  if (together_) per_group = pending.size();
   std::vector<Group> groups;
   for (size_t first = 0; first < pending.size(); first += per_group) {
     groups.push_back(
@@ -123,7 +124,8 @@ Status KeyReader::ReadRound(const KeyList& list, Parts parts, std::vector<size_t
     const std::string_view error = refusal != replies.end() ? refusal->text() : "";
     if (IsRedirection(error) && (prober_ != nullptr || !in_transactions_)) {
       // ASK says that the key is not here, though the slot still is.
-      states_[group.keys.front()] = {.elsewhere = in_transactions_ || error.starts_with("MOVED")};
+      for (const size_t index : group.keys)
+        states_[index] = {.elsewhere = in_transactions_ || error.starts_with("MOVED")};
       continue;
     }
     const Status taken =
@@ -133,7 +135,7 @@ Status KeyReader::ReadRound(const KeyList& list, Parts parts, std::vector<size_t
                                      : fmt::format("key {} in db {}",
                                                    Quote(list.keys[group.keys.front()]), list.db));
   }
-  pending = std::move(inexact);
+  if (!together_ || inexact.empty()) pending = std::move(inexact);
   return {};
 }
 

@@ -58,6 +58,8 @@ class KeyReader {
   // For a reader that hears of each change, and reads the key again then. It works on a server that
   // is out of memory, and on a slot that is being imported. The states have no time.
   void AvoidTransactions() { in_transactions_ = false; }
+  // Reads all the keys in one transaction, and so at one offset. In a cluster they share a slot.
+  void ReadTogether() { together_ = true; }
   void SpoolIn(io::FileSystem& files, const std::string& dir);
 
   Status Read(const KeyList& list, Parts parts);
@@ -88,6 +90,7 @@ class KeyReader {
   RedisClient& servers_;
   OffsetProber* prober_;
   bool in_transactions_ = true;
+  bool together_ = false;
   io::FileSystem* files_ = nullptr;
   std::string spool_dir_;
   std::deque<Requests> rounds_;

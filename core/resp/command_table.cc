@@ -100,7 +100,7 @@ constexpr CommandSpec kCommands[] = {
     {"zpopmax", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xadd", 5, 1, 1, 1, kAddEntry, {5, 0}},
     {"xdel", 2, 1, 1, 1, kWrite, {5, 0}},
-    {"xtrim", 2, 1, 1, 1, kWrite, {5, 0}},
+    {"xtrim", 2, 1, 1, 1, kTrimEntries, {5, 0}},
     {"xack", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xclaim", 2, 1, 1, 1, kWrite, {5, 0}},
     {"xsetid", 2, 1, 1, 1, kWrite, {5, 0}},

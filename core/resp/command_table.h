@@ -27,6 +27,7 @@ enum class Role : uint8_t {
   kSetFields,
   kTakeFields,
   kAddEntry,
+  kTrimEntries,
   kRestore,
   kRestoreAsking,
   kRename,

@@ -8,6 +8,7 @@
 #include "core/client/redis_client.h"
 #include "core/keys/capabilities.h"
 #include "migrate/apply/checkpoint.h"
+#include "migrate/apply/shard_state.h"
 #include "migrate/translate/batch.h"
 
 namespace keyferry::migrate {
@@ -38,9 +39,9 @@ std::unique_ptr<Applier> MakeTransactionApplier(RedisClient& target,
                                                 const std::string& shard_name);
 // For a cluster, which allows no such transaction: the checkpoint stays in the data folder, and
 // the commands that may or may not have run are reported as refused.
-// It waits for nodes that are down, and tells `on_obstacle` why, and then that it goes on.
-std::unique_ptr<Applier> MakeClusterApplier(RedisClient& target,
-                                            std::unique_ptr<io::File> checkpoint_file,
-                                            std::function<void(const Status&)> on_obstacle);
+// It waits for nodes that are down, and meanwhile shows that as the shard's obstacle.
+std::unique_ptr<Applier> MakeClusterApplier(RedisClient& target, const Capabilities& capabilities,
+                                            ShardState& shard,
+                                            std::unique_ptr<io::File> checkpoint_file);
 
 }  // namespace keyferry::migrate

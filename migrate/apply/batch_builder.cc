@@ -52,6 +52,12 @@ Status BatchBuilder::FindCircumstances() {
     now_.owns_databases = ownership.OwnsDatabases();
     now_.databases = ownership.databases();
   }
+  now_.in_doubt = false;
+  if (target_.cluster && shard_.doubts.any_of_value() &&
+      (command_.transfers() || command_.moves_element())) {
+    for (const std::string_view key : command_.keys())
+      now_.in_doubt |= shard_.doubts.Find(command_.entry().db, key) > Doubt::kDeadline;
+  }
   if (command_.role() == resp::Role::kFunction) now_.libraries = LibrariesOnlyOurs();
   if (command_.role() == resp::Role::kCopy) now_.copy_drops_fields = CopyDropsFields();
   if (command_.role() == resp::Role::kPublish) now_.carries_messages = rivals_.carries_messages();

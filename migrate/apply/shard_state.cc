@@ -4,9 +4,12 @@
 #include "core/base/text.h"
 #include "core/keys/key_writer.h"
 #include "migrate/apply/unsupported.h"
+#include "migrate/report/wording.h"
 
 namespace keyferry::migrate {
 namespace {
+
+constexpr size_t kDoubtsNamed = 3;
 
 Holding HoldingOf(const config::Options& options) {
   if (!options.target_proxy.empty()) return Holding::kNone;
@@ -14,6 +17,13 @@ Holding HoldingOf(const config::Options& options) {
 }
 
 }  // namespace
+
+std::string Progress::DescribeDoubts() const {
+  const auto age =
+      std::chrono::floor<std::chrono::seconds>(Since(oldest_doubt.value_or(SteadyNow())));
+  return fmt::format("{} in doubt for up to {} s, starting with {}", KeysInWords(keys_in_doubt),
+                     age.count(), first_in_doubt);
+}
 
 ShardState::ShardState(Journal& whole, size_t shard, aof::Store& aof, bool skips,
                        net::Notifier& notifier, DeadlineIndex index_of_deadlines,
@@ -125,7 +135,12 @@ Status ShardState::FlushJournal() {
   // A key that we came too late for may expire on the target until it has been repaired.
   const bool late = deadlines.TakeLate();
   if (late) late_since_ = SteadyNow();
+  std::string first;
+  const std::vector<Doubts::Open> oldest = doubts.Next(kDoubtsNamed);
+  for (const Doubts::Open& open : oldest) first += (first.empty() ? "" : ", ") + Quote(open.key);
+  if (!oldest.empty()) first += fmt::format(" in db {}", oldest.front().db);
   progress.With([&](Progress& p) {
+    p.first_in_doubt = std::move(first);
     p.keys_in_doubt = doubts.count();
     p.oldest_doubt = doubts.oldest();
     if (late_since_) p.late = SteadyNow();

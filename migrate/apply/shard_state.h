@@ -32,9 +32,13 @@ struct Progress {
   uint64_t keys_repaired_by_deleting = 0;
   uint64_t keys_in_doubt = 0;
   std::optional<SteadyTime> oldest_doubt;
+  std::string first_in_doubt;  // A few of the oldest, quoted.
   // Deadlines that were due by this time have been held, or their keys put in doubt.
   SteadyTime cron_ran;
   SteadyTime late;  // Up to then, keys that expired on the target are accounted for.
+
+  // How many keys are in doubt, since when, and which come first.
+  [[nodiscard]] std::string DescribeDoubts() const;
 };
 
 // For the replay's thread, except where noted.

@@ -48,7 +48,7 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
   }
   resp::CommandScanner scanner;
   scanner.Next(bytes);
-  const aof::Entry entry{.args = scanner.args(), .raw = bytes};
+  const aof::Entry entry{.args = scanner.args(), .raw = bytes, .db = command.target_db};
   SourceCommand refused;
   KF_TRY(catalog.Read(entry, refused));
   const auto& keys = refused.keys();
@@ -56,26 +56,38 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
   if (keys.empty() || Has(refusal.error, "non local key") || Has(refusal.error, "same slot")) {
     KF_TRY(shard.RequestSweep(what));
   }
-  for (const std::string_view key : keys) KF_TRY(shard.doubts.Add(command.db, key, Doubt::kValue));
+  // An error may come of a wrong input. And it is through the input that a doubt reaches a key in
+  // another database.
+  const bool inputs_too = !IsRoutine(refusal.error) || refused.DbOf(keys.size() - 1) != entry.db;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    if (inputs_too || refused.Writes(i))
+      KF_TRY(shard.doubts.Add(command.db, keys[i], Doubt::kValue));
+  }
   return {};
 }
 
-Status SpreadDoubt(ShardState& shard, const Batch& batch, std::span<const Batch::Note> linked,
-                   bool overdue) {
+Status SpreadDoubt(ShardState& shard, const Batch& batch, std::span<const Batch::Note> inputs,
+                   std::span<const Batch::Note> outputs, bool overdue) {
   std::optional<Doubt> worst;
   if (overdue) worst = Doubt::kValue;
-  for (const Batch::Note& note : linked) {
-    const std::string_view key = batch.KeyOf(note);
-    worst =
-        std::max(worst, shard.journal.pending_sweep.Covers(key) ? Doubt::kValue
-                                                                : shard.doubts.Find(note.db, key));
+  std::optional<SteadyTime> since;
+  std::vector<const Batch::Note*> causes;
+  for (const Batch::Note& input : inputs) {
+    const std::string_view key = batch.KeyOf(input);
+    if (shard.journal.pending_sweep.Covers(key)) worst = Doubt::kValue;
+    const auto doubt = shard.doubts.Find(input.db, key);
+    if (!doubt || (doubt == Doubt::kDeadline && input.kind == NoteKind::kInput)) continue;
+    worst = std::max(worst, doubt);
+    since = std::min(since.value_or(SteadyTime::max()), shard.doubts.SinceOf(input.db, key));
+    if (doubt != Doubt::kDeadline && causes.size() < Doubts::kMostCauses) causes.push_back(&input);
   }
   if (!worst) return {};
-  SteadyTime since = SteadyNow();
-  for (const Batch::Note& note : linked)
-    since = std::min(since, shard.doubts.SinceOf(note.db, batch.KeyOf(note)));
-  for (const Batch::Note& note : linked) {
-    KF_TRY(shard.doubts.Add(note.db, batch.KeyOf(note), *worst, since));
+  for (const Batch::Note& output : outputs) {
+    const std::string_view key = batch.KeyOf(output);
+    KF_TRY(shard.doubts.Add(output.db, key, *worst, since.value_or(SteadyNow())));
+    for (const Batch::Note* cause : causes) {
+      if (cause->db == output.db) shard.doubts.NoteCause(output.db, key, batch.KeyOf(*cause));
+    }
   }
   return {};
 }
@@ -83,19 +95,23 @@ Status SpreadDoubt(ShardState& shard, const Batch& batch, std::span<const Batch:
 Status RecordNotes(ShardState& shard, const Batch& batch) {
   // Any key may have expired on the target before the batch ran, and the index does not say which.
   const bool overdue = shard.deadlines.Overdue();
-  const std::span notes(batch.notes());
-  for (size_t i = 0; i < notes.size();) {
-    const Batch::Note& note = notes[i];
-    size_t end = i + 1;
-    if (note.kind == NoteKind::kLinked) {
-      while (end < notes.size() && notes[end].kind == NoteKind::kLinkedToPrevious) ++end;
-      KF_TRY(SpreadDoubt(shard, batch, notes.subspan(i, end - i), overdue));
-    } else {
-      KF_TRY(
-          shard.doubts.Add(note.db, batch.KeyOf(note),
-                           note.kind == NoteKind::kEstimated ? Doubt::kDeadline : Doubt::kValue));
+  std::span notes(batch.notes());
+  const auto take = [&](NoteKind kind) {
+    size_t count = 0;
+    while (count < notes.size() && notes[count].kind == kind) ++count;
+    return std::exchange(notes, notes.subspan(count)).first(count);
+  };
+  while (!notes.empty()) {
+    const NoteKind kind = notes[0].kind;
+    const auto run = take(kind);
+    if (kind != NoteKind::kDoubt && kind != NoteKind::kEstimated) {
+      KF_TRY(SpreadDoubt(shard, batch, run, take(NoteKind::kOutput), overdue));
+      continue;
     }
-    i = end;
+    for (const Batch::Note& note : run) {
+      KF_TRY(shard.doubts.Add(note.db, batch.KeyOf(note),
+                              kind == NoteKind::kEstimated ? Doubt::kDeadline : Doubt::kValue));
+    }
   }
   return {};
 }
@@ -210,9 +226,10 @@ Result<std::optional<effect::Wipe>> StreamApplier::Fill(Batch& batch, Offset lim
   // One batch takes effect in each round trip, so over a long link they are larger.
   const size_t scale = target_.link_scale();
   for (size_t count = 0; batch.to < limit; ++count) {
-    const bool full = count >= kBatchCommands * scale ||
-                      batch.bytes().size() >= kBatchBytes * scale ||
-                      throttle_.IsFull(batch.carried, batch.bytes().size());
+    const bool full =
+        count >= kBatchCommands * scale || batch.bytes().size() >= kBatchBytes * scale ||
+        static_cast<uint64_t>(batch.to - batch.from) >= capabilities_.max_request_bytes / 2 ||
+        throttle_.IsFull(batch.carried, batch.bytes().size());
     if (full && !batch.in_transaction()) break;
     KF_ASSIGN(const aof::Entry* entry, cursor_->Next());
     if (entry == nullptr) break;

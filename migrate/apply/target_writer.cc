@@ -19,8 +19,8 @@ Result<std::unique_ptr<TargetWriter>> TargetWriter::Connect(net::Loop& loop,
   }
   KF_ASSIGN(auto file,
             folder.files().Open(shard.journal_dir() + "/checkpoint", io::OpenMode::kUpdate));
-  writer->applier = MakeClusterApplier(*writer->client, std::move(file),
-                                       [&shard](const Status& why) { shard.SetObstacle(why); });
+  writer->applier =
+      MakeClusterApplier(*writer->client, writer->capabilities, shard, std::move(file));
   return writer;
 }
 

@@ -10,6 +10,8 @@ namespace {
 using FeedPhase = link::FeedStatus::Phase;
 
 constexpr Millis kCountsGoodFor = std::chrono::seconds(10);
+// A doubt that is younger than this is no news.
+constexpr Millis kNameDoubtsAfter = std::chrono::seconds(2);
 constexpr double kWeightOfNewSample = 0.4;
 // An idle replay looks after its deadlines more often than this.
 constexpr Millis kCronSlack{500};
@@ -151,6 +153,14 @@ void Reporter::AddTargetFacts(Report& report) const {
   // An obstacle is most likely their cause too.
   if (report.error.empty() && report.state >= State::kCatchingUp)
     report.warnings = watches_.Troubles();
+  for (Shard* shard : shards_.active()) {
+    const Progress progress = shard->progress();
+    if (progress.phase == Progress::Phase::kFollowing &&
+        Since(progress.oldest_doubt.value_or(SteadyNow())) > kNameDoubtsAfter) {
+      report.warnings.push_back(
+          fmt::format("shard {} has had {}", shard->index, progress.DescribeDoubts()));
+    }
+  }
   if (!target.expiry_warning.empty()) report.warnings.push_back(target.expiry_warning);
   const config::RateOptions limits = throttle_.limits();
   report.max_bytes_per_second = limits.bytes_per_second;

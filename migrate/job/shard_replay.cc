@@ -471,7 +471,10 @@ Status ShardReplay::Serve(CountKeysRequest& request) {
 
 Status ShardReplay::RepairAll(SteadyTime give_up) {
   while (!shard_.doubts.empty()) {
-    if (SteadyNow() > give_up) return Error(Code::kTimeout, "keys are still in doubt");
+    if (SteadyNow() > give_up) {
+      return Error(Code::kTimeout, "shard {} has had {}", shard_.index,
+                   shard_.progress.Get().DescribeDoubts());
+    }
     KF_ASSIGN(const bool repaired, repairer_.RepairSome());
     if (!repaired) KF_TRY(loop_.Sleep(kBetweenRepairs));
     KF_TRY(GuardDeadlines());

@@ -121,11 +121,14 @@ Status SettleDoubts(net::Loop& loop, const Shards& shards, SteadyTime give_up) {
     if (!shard->state) continue;
     KF_TRY(WaitFor(loop, *shard, give_up, [&] { return shard->progress().cron_ran >= asked; }));
     const SteadyTime cron_ran = SteadyNow();
-    KF_TRY(WaitFor(loop, *shard, give_up, [&] {
+    const Status settled = WaitFor(loop, *shard, give_up, [&] {
       const Progress progress = shard->progress();
       return progress.phase == Progress::Phase::kFollowing &&
              progress.oldest_doubt.value_or(SteadyTime::max()) > cron_ran;
-    }));
+    });
+    if (const Progress now = shard->progress(); settled.Is(Code::kTimeout) && now.oldest_doubt)
+      return Error(Code::kTimeout, "shard {} has had {}", shard->index, now.DescribeDoubts());
+    KF_TRY(settled);
   }
   return {};
 }

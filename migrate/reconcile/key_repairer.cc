@@ -1,5 +1,7 @@
 #include "migrate/reconcile/key_repairer.h"
 
+#include <algorithm>
+
 #include "migrate/apply/expiry/stored_deadlines.h"
 
 namespace keyferry::migrate {
@@ -25,16 +27,27 @@ Result<bool> KeyRepairer::RepairSome() {
   if (!deadlines.keys.empty()) KF_TRY(CorrectDeadlines(deadlines));
   if (values.keys.empty()) return !deadlines.keys.empty();
   KF_ASSIGN(RedisClient * source, source_.Connection());
-  KF_ASSIGN(const SizedKeys portions, SplitBySize(*source, values));
-  // The rest wait for the next round, so that the guard has its turn.
-  KF_TRY(portions.small.empty() ? Overwrite({values.db, {portions.large.front()}}, true)
-                                : Overwrite(portions.small.front(), false));
+  KF_ASSIGN(SizedKeys portions, SplitBySize(*source, values));
+  // A round has one portion of small keys, and one large key or ring of linked keys. The rest wait
+  // for the next, so that the guard has its turn.
+  const bool large = !portions.large.empty();
+  KeyList first{values.db,
+                shard_.doubts.Origin(values.db, (large ? portions.large : values.keys).front())};
+  if (!large && first.keys.size() == 1) first.keys.clear();
+  if (!portions.small.empty()) {
+    KeyList& small = portions.small.front();
+    std::erase_if(small.keys,
+                  [&](const std::string& key) { return std::ranges::count(first.keys, key) > 0; });
+    if (!small.keys.empty()) KF_TRY(Overwrite(small, {Parts::kValueAndDeadline}));
+  }
+  if (!first.keys.empty())
+    KF_TRY(Overwrite(first, {Parts::kValueAndDeadline, large, /*together=*/true}));
   return true;
 }
 
 Status KeyRepairer::CorrectDeadlines(const KeyList& list) {
   return source_.AtOffsets(
-      list, Parts::kDeadline, false, [&](const KeyReader& source, const auto& keys) {
+      list, {Parts::kDeadline}, [&](const KeyReader& source, const auto& keys) {
         WritePipeline writes(target_, shard_.journal.selection);
         KF_TRY(writes.Use(list.db));
         for (const size_t i : keys) {
@@ -49,24 +62,23 @@ Status KeyRepairer::CorrectDeadlines(const KeyList& list) {
       });
 }
 
-Status KeyRepairer::Overwrite(const KeyList& list, bool large) {
-  return source_.AtOffsets(
-      list, Parts::kValueAndDeadline, large, [&](const KeyReader& source, const auto& keys) {
-        WritePipeline writes(target_, shard_.journal.selection);
-        KF_TRY(writes.Use(list.db));
-        for (const size_t i : keys) KF_TRY(Write(writes, list.db, list.keys[i], source.state(i)));
-        KF_TRY(writes.Flush());
-        for (const size_t i : keys) {
-          // A replica hides a key that has expired by its clock, though a renewal may be on its
-          // way.
-          const bool look_again = source.from_replica() && !source.state(i).exists &&
-                                  shard_.doubts.Find(list.db, list.keys[i]) != Doubt::kSecondLook &&
-                                  !shard_.doubts.spilled();
-          shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
-          if (look_again) KF_TRY(shard_.doubts.Add(list.db, list.keys[i], Doubt::kSecondLook));
-        }
-        return Status();
-      });
+Status KeyRepairer::Overwrite(const KeyList& list, SourceReader::Reading reading) {
+  return source_.AtOffsets(list, reading, [&](const KeyReader& source, const auto& keys) {
+    WritePipeline writes(target_, shard_.journal.selection);
+    KF_TRY(writes.Use(list.db));
+    for (const size_t i : keys) KF_TRY(Write(writes, list.db, list.keys[i], source.state(i)));
+    KF_TRY(writes.Flush());
+    for (const size_t i : keys) {
+      // A replica hides a key that has expired by its clock, though a renewal may be on its
+      // way.
+      const bool look_again = source.from_replica() && !source.state(i).exists &&
+                              shard_.doubts.Find(list.db, list.keys[i]) != Doubt::kSecondLook &&
+                              !shard_.doubts.spilled();
+      shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
+      if (look_again) KF_TRY(shard_.doubts.Add(list.db, list.keys[i], Doubt::kSecondLook));
+    }
+    return Status();
+  });
 }
 
 Status KeyRepairer::Write(WritePipeline& writes, Db db, const std::string& key,
@@ -91,7 +103,7 @@ Status KeyRepairer::Write(WritePipeline& writes, Db db, const std::string& key,
 
 Status KeyRepairer::Check(CheckKeysRequest& request) {
   KF_TRY(source_.AtOffsets(
-      request.list, request.parts, request.large,
+      request.list, {request.parts, request.large},
       [&](const KeyReader& source, const auto& keys) { return CheckAt(request, source, keys); }));
   // A sweep is asked for again, but a verify has no later chance.
   if (source_.met_moving_slot() && !request.reindex)

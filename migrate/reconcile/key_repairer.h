@@ -19,7 +19,7 @@ class KeyRepairer {
   Status Check(CheckKeysRequest& request);
 
  private:
-  Status Overwrite(const KeyList& list, bool large);
+  Status Overwrite(const KeyList& list, SourceReader::Reading reading);
   Status CorrectDeadlines(const KeyList& list);
   Status CheckAt(CheckKeysRequest& request, const KeyReader& source,
                  const std::vector<size_t>& keys);

@@ -26,15 +26,15 @@ Result<RedisClient*> SourceReader::Connection() {
   return source_.get();
 }
 
-Status SourceReader::AtOffsets(const KeyList& list, KeyReader::Parts parts, bool large,
-                               const Visit& visit) {
+Status SourceReader::AtOffsets(const KeyList& list, Reading reading, const Visit& visit) {
   KF_TRY(stream_.Drain());
   KF_ASSIGN(RedisClient * source, Connection());
-  if (large) source->AnyMaster().set_timeout(kLargeKeyTimeout);
+  if (reading.large) source->AnyMaster().set_timeout(kLargeKeyTimeout);
   KeyReader reader(*source, &link_.prober);
   reader.SpoolIn(shard_.journal.folder.files(), shard_.journal_dir());
+  if (reading.together) reader.ReadTogether();
   // A refusal, by an ACL for one, is for the operator to lift while the replay goes on.
-  const Status read = reader.Read(list, parts);
+  const Status read = reader.Read(list, reading.parts);
   KF_TRY(read.Is(Code::kFailed) ? read.As(Code::kRetry) : read);
 
   KF_TRY(reader.HideExcludedTypes(shard_.journal.selection));
@@ -55,7 +55,7 @@ Status SourceReader::AtOffsets(const KeyList& list, KeyReader::Parts parts, bool
   }
   for (const auto& [offset, keys] : by_offset) {
     KF_TRY(stream_.RunTo(reader.state(keys.front()).point,
-                         large ? kLargeKeyTimeout : kCatchUpTimeout));
+                         reading.large ? kLargeKeyTimeout : kCatchUpTimeout));
     shard_.deadlines.Tick();
     KF_TRY(visit(reader, keys));
   }

@@ -15,6 +15,12 @@ class SourceReader {
  public:
   using Visit = std::function<Status(const KeyReader& source, const std::vector<size_t>& keys)>;
 
+  struct Reading {
+    KeyReader::Parts parts;
+    bool large = false;     // It may take minutes.
+    bool together = false;  // All the keys are read at one offset.
+  };
+
   // The server that the link follows, and how to tell its offset.
   struct Source {
     std::function<std::optional<config::Address>()> address;
@@ -27,7 +33,7 @@ class SourceReader {
   // To the server that the link follows; valid until the next call of any kind.
   Result<RedisClient*> Connection();
   // Calls `visit` at each offset, with the places in `list` of the keys that were read there.
-  Status AtOffsets(const KeyList& list, KeyReader::Parts parts, bool large, const Visit& visit);
+  Status AtOffsets(const KeyList& list, Reading reading, const Visit& visit);
   // Whether the last AtOffsets left out a key because its slot is on the move.
   [[nodiscard]] bool met_moving_slot() const { return met_moving_slot_; }
 

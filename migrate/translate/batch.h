@@ -14,6 +14,8 @@ class Batch final : public CommandOutput {
  public:
   // A message is for any node, or with SPUBLISH for the one that has its channel's slot.
   enum class Reach : uint8_t { kKey, kAnyNode, kChannel, kEveryNode, kOurs };
+  // What a command moves from its first key to its second, if those are in different slots.
+  enum class Relayed : uint8_t { kNothing, kElement, kKey };
   struct Command {
     size_t begin;
     Db db;         // The source's.
@@ -22,14 +24,18 @@ class Batch final : public CommandOutput {
     Reach reach;
     bool must_change;      // A reply of 0 counts as a refusal.
     uint32_t transaction;  // Shared by the commands of one of the source's; 0 outside any.
+    Relayed relay = Relayed::kNothing;
+    Slot second_slot{};
   };
 
   enum class NoteKind : uint8_t {
     kDoubt,
     kEstimated,
-    // The keys of one command that builds one from another: a doubt on any spreads to all.
-    kLinked,
-    kLinkedToPrevious,
+    // A command that builds keys from others has its inputs noted, and then its outputs. A doubt on
+    // an input's value spreads to the outputs.
+    kInput,
+    kInputWithDeadline,  // So does one on its deadline.
+    kOutput,
   };
   struct Note {
     NoteKind kind;
@@ -57,6 +63,10 @@ class Batch final : public CommandOutput {
   std::string& OpenInDb(Db target_db, Reach reach);
   // Of the last command.
   void ExpectChange() { commands_.back().must_change = true; }
+  void RelayTo(Relayed what, std::string_view key) {
+    commands_.back().relay = what;
+    commands_.back().second_slot = selection_->TargetSlot(key);
+  }
   // Records a reply that is an error, or a 0 where a change was expected.
   void NoteReply(size_t command, resp::Token::Type type, int64_t number, std::string_view text) {
     if (type == resp::Token::Type::kError) refusals.push_back({command, std::string(text)});

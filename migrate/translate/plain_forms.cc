@@ -45,6 +45,17 @@ struct EntryOptions {
   resp::Args idempotency;  // IDMP producer name, or IDMPAUTO producer.
 };
 
+// A source makes an approximate trim exact, but leaves its LIMIT in. A replica passes over that,
+// and any other client is refused. Gives the two words, among the options before `end`.
+resp::Args IdleLimit(resp::Args args, size_t end) {
+  resp::Args limit;
+  for (size_t i = 2; i + 1 < end; ++i) {
+    if (IsAnyOf(args[i], {"maxlen", "minid"}) && args[i + 1] == "~") return {};
+    if (EqualsIgnoreCase(args[i], "limit")) limit = args.subspan(i, 2);
+  }
+  return limit;
+}
+
 EntryOptions ReadEntryOptions(resp::Args args) {
   EntryOptions options;
   // At least an id, a field and a value follow.
@@ -111,8 +122,12 @@ bool PlainForms::Covers(resp::Role role, resp::Args args) const {
   switch (role) {
     case resp::Role::kSet:
       return args.size() > 4 && std::ranges::any_of(args.subspan(3), IsValueCondition);
-    case resp::Role::kAddEntry:
-      return !ReadEntryOptions(args).idempotency.empty();
+    case resp::Role::kAddEntry: {
+      const auto [id, idempotency] = ReadEntryOptions(args);
+      return !idempotency.empty() || !IdleLimit(args, id).empty();
+    }
+    case resp::Role::kTrimEntries:
+      return !IdleLimit(args, args.size()).empty();
     case resp::Role::kSetFields: {
       // No older command writes a field and keeps its deadline.
       const auto command = FieldCommand::Parse(args, 2, 2);
@@ -142,6 +157,10 @@ Status PlainForms::Restate(resp::Role role, const aof::Entry& entry, Batch& batc
     status = TakeFields(entry, sink);
   } else if (role == resp::Role::kAddEntry) {
     status = AddEntry(entry, sink);
+  } else if (role == resp::Role::kTrimEntries) {
+    args_.assign(entry.args.begin(), entry.args.end());
+    DropIdleLimit(args_.size());
+    status = Emit(entry, sink);
   } else {
     args_.assign({"DEL", entry.args[1]});
     status = Emit(entry, sink);
@@ -200,20 +219,33 @@ Status PlainForms::TakeFields(const aof::Entry& entry, const Sink& sink) {
   return Emit(entry, sink);
 }
 
-// XADD with IDMP or IDMPAUTO, which only a replica takes together with an id.
+// XADD with an idle LIMIT, or with IDMP or IDMPAUTO, which only a replica takes together with an
+// id.
 Status PlainForms::AddEntry(const aof::Entry& entry, const Sink& sink) {
   const resp::Args args = entry.args;
   const auto [id, idempotency] = ReadEntryOptions(args);
   // A duplicate is streamed too, with no id, though it has added nothing.
   if (args[id] == "*") return {};
-  args_.assign(args.data(), idempotency.data());
-  args_.insert(args_.end(), idempotency.data() + idempotency.size(), args.data() + args.size());
+  args_.assign(args.begin(), args.end());
+  if (!idempotency.empty()) {
+    const auto first = args_.begin() + (idempotency.data() - args.data());
+    args_.erase(first, first + std::ssize(idempotency));
+  }
+  DropIdleLimit(id - idempotency.size());
   if (Covers(resp::Role::kAddEntry, args_)) return Unreadable(entry);
   KF_TRY(Emit(entry, sink));
+  if (idempotency.empty()) return {};
   const std::string name =
       idempotency.size() > 2 ? std::string(idempotency[2]) : AutomaticName(args.subspan(id + 1));
   args_.assign({"XIDMPRECORD", args[1], idempotency[1], name, args[id]});
   return Emit(entry, sink);
+}
+
+void PlainForms::DropIdleLimit(size_t end) {
+  for (resp::Args limit; !(limit = IdleLimit(args_, end)).empty(); end -= 2) {
+    const auto first = args_.begin() + (limit.data() - args_.data());
+    args_.erase(first, first + 2);
+  }
 }
 
 Status PlainForms::Emit(const aof::Entry& original, const Sink& sink) {

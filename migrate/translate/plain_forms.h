@@ -30,6 +30,8 @@ class PlainForms {
   Status SetFields(const aof::Entry& entry, const Sink& sink);
   Status TakeFields(const aof::Entry& entry, const Sink& sink);
   Status AddEntry(const aof::Entry& entry, const Sink& sink);
+  // From the options in `args_`, which end before `end`.
+  void DropIdleLimit(size_t end);
   // Hands on the command in `args_`.
   Status Emit(const aof::Entry& original, const Sink& sink);
 

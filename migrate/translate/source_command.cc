@@ -29,6 +29,22 @@ void SourceCommand::Describe(const aof::Entry& entry, const resp::CommandSpec* s
   script_ = scripts_ != nullptr ? scripts_->Call(role_, entry.args) : ScriptCache::kUnknown;
 }
 
+std::optional<size_t> SourceCommand::OnlyWritten() const {
+  if (!known() || keys_.empty()) return std::nullopt;
+  if (role_ == resp::Role::kCopy || spec_->store_from > 0) return keys_.size() - 1;
+  const std::string_view name = spec_->name;
+  if (name.ends_with("store") || name == "pfmerge" || name == "bitop") return 0;
+  return std::nullopt;
+}
+
+std::optional<size_t> SourceCommand::Destination() const {
+  // Not RENAMENX or MOVE, which leave the first key alone if the second exists.
+  if (moves_element() || spec_->name == "smove" || spec_->name == "rename") return 1;
+  return OnlyWritten();
+}
+
+bool SourceCommand::Writes(size_t key) const { return OnlyWritten().value_or(key) == key; }
+
 bool SourceCommand::HasUnusualKeys() const {
   return spec_->name.empty() && (keys_.size() != 1 || keys_[0].data() != entry_->args[1].data());
 }

@@ -1,6 +1,7 @@
 // A command of the stream or of an AOF, and what its arguments say about its keys.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "core/resp/command_table.h"
@@ -49,6 +50,15 @@ class SourceCommand {
   [[nodiscard]] bool transfers() const {
     return role_ == resp::Role::kRename || role_ == resp::Role::kMove || role_ == resp::Role::kCopy;
   }
+  // RPOPLPUSH and LMOVE. Their blocking forms are streamed as these.
+  [[nodiscard]] bool moves_element() const {
+    return known() &&
+           (spec_->name == "rpoplpush" || (spec_->name == "lmove" && entry_->args.size() == 5));
+  }
+  // The one key that is built from the others. Nothing if each may bear on any other.
+  [[nodiscard]] std::optional<size_t> Destination() const;
+  // False for a key that is only read.
+  [[nodiscard]] bool Writes(size_t key) const;
   [[nodiscard]] bool is_of_whole_dbs() const {
     return role_ == resp::Role::kFlushAll || role_ == resp::Role::kFlushDb ||
            role_ == resp::Role::kSwapDb;
@@ -77,6 +87,7 @@ class SourceCommand {
 
  private:
   void Describe(const aof::Entry& entry, const resp::CommandSpec* spec);
+  [[nodiscard]] std::optional<size_t> OnlyWritten() const;
 
   ScriptCache* scripts_;
   const aof::Entry* entry_ = nullptr;

@@ -32,13 +32,6 @@ bool PassesAProxy(const SourceCommand& command) {
                                 : command.spec().since <= resp::Version{4, 0};
 }
 
-// Which of `count` keys the command writes, if it only reads the others.
-std::optional<size_t> OnlyWritten(const resp::CommandSpec& spec, size_t count) {
-  if (spec.role == Role::kCopy || spec.store_from > 0) return count - 1;
-  if (spec.name.ends_with("store") || spec.name == "pfmerge" || spec.name == "bitop") return 0;
-  return std::nullopt;
-}
-
 // The slots whose keys TRIMSLOTS or a CLUSTER command deletes; nothing if it is in no known form.
 std::optional<SlotSet> SlotsEmptiedBy(resp::Args args) {
   // Valkey tells its replicas of each step of either kind of migration.
@@ -144,6 +137,10 @@ std::string Translator::Objection() const {
   }
   if (!fits(entry.raw) && !std::ranges::all_of(entry.args, fits))
     return "an argument is larger than the target's proto-max-bulk-len";
+  // By offsets, so that the same commands are left out when a batch is recalled after a crash.
+  const auto in_batch = static_cast<uint64_t>(rereads() ? entry.end - batch_->from : 0);
+  if (std::max<uint64_t>(in_batch, entry.raw.size()) > target_.max_request_bytes)
+    return "it takes over half of the target's client-query-buffer-limit";
   if (!selection_.prefix().empty() && (rereads() ? IsOpaque(command) : command.HasUnusualKeys())) {
     return "--key-prefix needs a module's command to have one key, as its first argument";
   }
@@ -299,9 +296,10 @@ Status Translator::TranslateLinked() {
   if (objection.empty()) AppendWhole();
   if (objection.empty() && command.script().uses_time)
     effects_.emplace_back(effect::RunsTimedScript{});
+  const Carried carried = objection.empty() || AppendRelayed() ? Carried::kWhole : AppendHalves();
   if (rereads()) {
-    NoteLinkedKeys(objection.empty());
-  } else if (!objection.empty() && !AppendHalves()) {
+    NoteLinkedKeys(carried);
+  } else if (carried < Carried::kEachKey) {
     Refuse(objection);
   }
   return {};
@@ -354,52 +352,82 @@ void Translator::AppendWhole() {
   batch_->Touch(target_db);
 }
 
-// An AOF has only commands that took effect, so what some did to each key follows from the
-// arguments alone. False where it does not.
-bool Translator::AppendHalves() {
-  if (command_->is_script() || !Objection().empty() || (carries_all() && KeysGoTogether()))
+// Leaves it to the applier to take the input from one slot and put it in the other. From a key
+// that is in doubt, that would only cost round trips.
+bool Translator::AppendRelayed() {
+  const SourceCommand& command = *command_;
+  const bool whole_key =
+      command.transfers() && command.DbOf(1) == command.entry().db && !target_.proxy;
+  if (!rereads() || !(command.moves_element() || whole_key) || now_->in_doubt || !carries_all() ||
+      selection_.filters_types() || !Objection().empty()) {
     return false;
-  const resp::Args args = command_->entry().args;
-  const std::string_view name = command_->spec().name;
-  const auto& keys = command_->keys();
-  const auto add = [this](resp::ArgList half) {
-    resp::AppendCommand(batch_->Open(command_->entry().db, half.begin()[1]), half);
-  };
-  if (const auto written = OnlyWritten(command_->spec(), keys.size())) return !carried_[*written];
-  if (name == "smove" && args.size() == 4) {
-    if (carried_[0]) add({"SREM", keys[0], args[3]});
-    if (carried_[1]) add({"SADD", keys[1], args[3]});
-    return true;
   }
-  if (carried_.back()) return false;
-  if (command_->transfers()) {
-    add({"UNLINK", keys[0]});
-    return true;
-  }
-  const bool names_its_end = name == "lmove" && args.size() == 5;
-  if (!names_its_end && name != "rpoplpush") return false;
-  add({names_its_end && EqualsIgnoreCase(args[3], "left") ? "LPOP" : "RPOP", keys[0]});
+  AppendWhole();
+  batch_->RelayTo(whole_key ? Batch::Relayed::kKey : Batch::Relayed::kElement, command.keys()[1]);
   return true;
 }
 
-void Translator::NoteLinkedKeys(bool runs) {
+// Only commands that took effect are streamed, so what some did to a key follows from the arguments
+// alone.
+Translator::Carried Translator::AppendHalves() {
+  const SourceCommand& command = *command_;
+  if (command.is_script() || !Objection().empty() || (carries_all() && KeysGoTogether()))
+    return Carried::kNoKey;
+  const resp::Args args = command.entry().args;
+  const auto& keys = command.keys();
+  const auto add = [&](resp::ArgList half) {
+    resp::AppendCommand(batch_->Open(command.entry().db, half.begin()[1]), half);
+  };
+  if (command.spec().name == "smove" && args.size() == 4) {
+    if (carried_[0]) add({"SREM", keys[0], args[3]});
+    if (carried_[1] && selection_.IncludesType("set")) add({"SADD", keys[1], args[3]});
+    return Carried::kEachKey;
+  }
+  const bool takes = command.Writes(0) && (command.transfers() || command.moves_element());
+  const auto destination = takes ? std::optional<size_t>(1) : command.Destination();
+  if (!destination || (carried_[*destination] && !(takes && rereads()))) return Carried::kNoKey;
+  if (takes && carried_[0]) {
+    const bool left = args.size() == 5 && EqualsIgnoreCase(args[3], "left");
+    const std::string_view pop = left ? "LPOP" : "RPOP";
+    add({command.transfers() ? "UNLINK" : pop, keys[0]});
+  }
+  return carried_[*destination] ? Carried::kFirstKey : Carried::kEachKey;
+}
+
+void Translator::NoteLinkedKeys(Carried carried) {
+  if (carried == Carried::kEachKey) return;
   const SourceCommand& command = *command_;
   const auto& keys = command.keys();
-  const bool doubtful = !runs || command.script().uses_time || command.script().may_differ ||
-                        command.SortsByPattern() ||
+  const bool doubtful = carried != Carried::kWhole || command.script().uses_time ||
+                        command.script().may_differ || command.SortsByPattern() ||
                         (command.role() == Role::kCopy && now_->copy_drops_fields);
   if (command.strays()) {
     (doubtful ? batch_->sweep_reason : batch_->sweep_if_values_in_doubt) =
         keys.empty() ? "a replicated script names none of its keys"
                      : "a replicated script may use keys that it does not name";
   }
-  for (size_t i = 0; i < keys.size(); ++i) {
-    const NoteKind link = i == 0 ? NoteKind::kLinked : NoteKind::kLinkedToPrevious;
-    if (carried_[i]) batch_->AddNote(doubtful ? NoteKind::kDoubt : link, command.DbOf(i), keys[i]);
+  if (!doubtful || (carried == Carried::kFirstKey && carries_all())) NoteFlow();
+  for (size_t i = carried == Carried::kFirstKey ? 1 : 0; doubtful && i < keys.size(); ++i) {
+    if (carried_[i] && command.Writes(i))
+      batch_->AddNote(NoteKind::kDoubt, command.DbOf(i), keys[i]);
   }
   if (command.transfers() && !doubtful) {
     effects_.emplace_back(
         effect::MovesDeadlines{command.DbOf(keys.size() - 1), std::string(keys.back())});
+  }
+}
+
+void Translator::NoteFlow() {
+  const SourceCommand& command = *command_;
+  const auto& keys = command.keys();
+  const auto destination = command.Destination();
+  const NoteKind input =
+      command.transfers() || !destination ? NoteKind::kInputWithDeadline : NoteKind::kInput;
+  for (size_t i = 0; i < keys.size(); ++i) {
+    if (i != destination) batch_->AddNote(input, command.DbOf(i), keys[i]);
+  }
+  for (size_t i = 0; i < keys.size(); ++i) {
+    if (destination.value_or(i) == i) batch_->AddNote(NoteKind::kOutput, command.DbOf(i), keys[i]);
   }
 }
 

@@ -14,9 +14,9 @@
 
 namespace keyferry::migrate {
 
-// Where the target cannot run a command as it stands, the stream's keys are put in doubt, to be
-// read from the source. A file has no source, so its command is restated where that is exact, or
-// refused.
+// A command that the target cannot run as it stands is restated where that is exact. Otherwise the
+// keys that it writes are put in doubt, to be read from the source. A file has no source, so its
+// command is then refused.
 enum class Origin { kStream, kFile };
 
 // What the caller knows as of now. Each part is read only for the commands that it is about.
@@ -36,6 +36,8 @@ struct Circumstances {
   std::set<std::string> libraries;
   // For COPY. Valkey leaves out a hash's expired fields, and never streams their deletion.
   bool copy_drops_fields = false;
+  // For a command that could be relayed across slots: whether either key's value is in doubt.
+  bool in_doubt = false;
   // For PUBLISH.
   bool carries_messages = false;
 };
@@ -51,6 +53,9 @@ class Translator final : private DeadlinePolicy {
                                             Batch& batch);
 
  private:
+  // For which of its keys the target is given the effect of a command that links them.
+  enum class Carried { kNoKey, kFirstKey, kEachKey, kWhole };
+
   // All of these are about `command_`.
   Status Dispatch(const SourceCommand& command);
   [[nodiscard]] std::string Objection() const;
@@ -68,8 +73,10 @@ class Translator final : private DeadlinePolicy {
   [[nodiscard]] std::string LinkedObjection() const;
   [[nodiscard]] bool KeysGoTogether() const;
   void AppendWhole();
-  bool AppendHalves();
-  void NoteLinkedKeys(bool runs);
+  bool AppendRelayed();
+  Carried AppendHalves();
+  void NoteLinkedKeys(Carried carried);
+  void NoteFlow();
 
   Status TranslateKeyless();
   void TranslateFlush(std::optional<Db> db);

@@ -136,3 +136,13 @@ def test_a_module_key_reaches_a_target_with_the_module(lab, module):
     source.write("SAMPLE.SET late")
     assert_in_sync(sidecar, source, target)
     assert target.call("TYPE", "late") == b"sample-kf"
+
+
+def test_values_and_transactions_over_the_query_buffer_limit(lab, source):
+    target = lab.target(client_query_buffer_limit="2mb")
+    sidecar = lab.synced(source, target)
+    source.call("SET", "value", "v" * 5_000_000)
+    source.transaction(*(["APPEND", f"part:{n % 40}", "p" * 50_000] for n in range(120)))
+    source.pipeline(["APPEND", f"plain:{n % 40}", "p" * 50_000] for n in range(120))
+    assert_in_sync(sidecar, source, target)
+    assert sidecar.shard()["keys_repaired"] <= 41

@@ -1,5 +1,9 @@
 #include "migrate/apply/journal/doubts.h"
 
+#include <xxhash.h>
+
+#include <algorithm>
+
 namespace keyferry::migrate {
 namespace {
 
@@ -10,6 +14,26 @@ constexpr uint64_t kUsualEntryBytes = 40;
 size_t CostOf(std::string_view key) { return 2 * key.size() + 160; }
 
 }  // namespace
+
+std::array<size_t, 4> Doubts::Filter::BitsOf(Db db, std::string_view key, Doubt doubt) {
+  const uint64_t seed = uint64_t{2} * db + (doubt == Doubt::kDeadline ? 1 : 0);
+  const auto [low, high] = XXH3_128bits_withSeed(key.data(), key.size(), seed);
+  return {low % kBits, (low >> 32) % kBits, high % kBits, (high >> 32) % kBits};
+}
+
+void Doubts::Filter::Add(Db db, std::string_view key, Doubt doubt) {
+  for (const size_t bit : BitsOf(db, key, doubt)) bits_[bit] = true;
+  any_of_value_ |= doubt != Doubt::kDeadline;
+}
+
+std::optional<Doubt> Doubts::Filter::Find(Db db, std::string_view key) const {
+  for (const Doubt doubt : {Doubt::kValue, Doubt::kDeadline}) {
+    if ((any_of_value_ || doubt == Doubt::kDeadline) &&
+        std::ranges::all_of(BitsOf(db, key, doubt), [this](size_t bit) { return bits_[bit]; }))
+      return doubt;
+  }
+  return std::nullopt;
+}
 
 Result<Doubts> Doubts::Load(io::FileSystem& files, const std::string& path) {
   KF_ASSIGN(KeyLog log, KeyLog::Reopen(files, path));
@@ -23,9 +47,11 @@ Status Doubts::Add(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
     KF_TRY(log_.Flush());
     loaded_ = log_.size();
     spilled_since_ = since;
+    on_disk_.emplace();
   }
   const bool in_memory = !spilled() || by_name_.contains(QualifiedName(db, key));
   if (in_memory && !Remember(db, key, doubt, since)) return {};
+  if (on_disk_ && !in_memory) on_disk_->Add(db, key, doubt);
   log_.Append(db, key, static_cast<uint8_t>(doubt));
   return log_.FlushIfLarge();
 }
@@ -45,12 +71,22 @@ bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since
   return true;
 }
 
+void Doubts::NoteCause(Db db, std::string_view key, std::string_view cause) {
+  const std::string name = QualifiedName(db, key);
+  if (key == cause || memory_ >= 2 * kMaxMemoryBytes || !by_name_.contains(name)) return;
+  auto& causes = causes_[name];
+  if (causes.size() < kMostCauses && causes.emplace(cause).second) memory_ += CostOf(cause);
+}
+
 void Doubts::Resolve(Db db, std::string_view key, Doubt repaired) {
   if (by_name_.empty()) return;
   const auto found = by_name_.find(QualifiedName(db, key));
   if (found == by_name_.end() || found->second->second.doubt > repaired) return;
   if (found->second->second.doubt != Doubt::kDeadline) --of_value_;
   memory_ -= CostOf(key);
+  if (const auto causes = causes_.extract(found->first)) {
+    for (const std::string& cause : causes.mapped()) memory_ -= CostOf(cause);
+  }
   queue_.erase(found->second);
   by_name_.erase(found);
 }
@@ -71,6 +107,19 @@ Status Doubts::Refill() {
     }
     if (loaded_ >= log_.size()) spilled_since_.reset();
   }
+  if (!spilled()) on_disk_.reset();
+  return spilled() && !on_disk_ ? FilterTheRest() : Status();
+}
+
+Status Doubts::FilterTheRest() {
+  Filter filter;
+  std::vector<KeyEntry> entries;
+  for (uint64_t position = loaded_; position < log_.size();) {
+    KF_ASSIGN(position, log_.Read(position, entries));
+    for (const KeyEntry& entry : entries)
+      filter.Add(entry.db, entry.key, static_cast<Doubt>(entry.tag));
+  }
+  on_disk_ = std::move(filter);
   return {};
 }
 
@@ -88,6 +137,8 @@ Status Doubts::Compact() {
 Status Doubts::Clear() {
   queue_.clear();
   by_name_.clear();
+  causes_.clear();
+  on_disk_.reset();
   memory_ = of_value_ = 0;
   spilled_since_.reset();
   return log_.Clear();
@@ -101,12 +152,37 @@ std::vector<Doubts::Open> Doubts::Next(size_t most) const {
   return next;
 }
 
+std::set<std::string> Doubts::WithCauses(Db db, const std::string& key) const {
+  std::set<std::string> found{key};
+  for (std::vector<std::string_view> open{key}; !open.empty();) {
+    const auto causes = causes_.find(QualifiedName(db, open.back()));
+    open.pop_back();
+    if (causes == causes_.end()) continue;
+    for (const std::string& cause : causes->second) {
+      if (found.size() == kMostTogether) return found;
+      if (by_name_.contains(QualifiedName(db, cause)) && found.insert(cause).second)
+        open.emplace_back(cause);
+    }
+  }
+  return found;
+}
+
+std::vector<std::string> Doubts::Origin(Db db, const std::string& key) const {
+  const std::set<std::string> all = WithCauses(db, key);
+  std::set<std::string> fewest = all;
+  for (auto each = all.begin(); each != all.end() && fewest.size() > 1; ++each) {
+    if (auto fewer = WithCauses(db, *each); fewer.size() < fewest.size()) fewest = std::move(fewer);
+  }
+  return {fewest.begin(), fewest.end()};
+}
+
 std::optional<Doubt> Doubts::Find(Db db, std::string_view key) const {
-  if (spilled()) return Doubt::kValue;
-  if (by_name_.empty()) return std::nullopt;
+  if (spilled() && !on_disk_) return Doubt::kValue;
+  const std::optional<Doubt> on_disk = on_disk_ ? on_disk_->Find(db, key) : std::nullopt;
+  if (by_name_.empty()) return on_disk;
   const auto found = by_name_.find(QualifiedName(db, key));
-  if (found == by_name_.end()) return std::nullopt;
-  return found->second->second.doubt;
+  if (found == by_name_.end()) return on_disk;
+  return std::max(found->second->second.doubt, on_disk.value_or(Doubt::kDeadline));
 }
 
 SteadyTime Doubts::SinceOf(Db db, std::string_view key) const {

@@ -120,9 +120,15 @@ TEST_CASE("more doubts than fit in memory are all handed out, after a restart to
   CHECK_FALSE(doubts->Find(0, "other"));
   for (size_t i = 0; i < kKeys; ++i) REQUIRE(doubts->Add(i % 2, key(i), Doubt::kValue).ok());
   REQUIRE(doubts->Flush().ok());
-  CHECK(doubts->Find(0, "other") == Doubt::kValue);
+  REQUIRE(doubts->Add(0, "estimated", Doubt::kDeadline).ok());
+  REQUIRE(doubts->Flush().ok());
   SUBCASE("in the same process") {}
   SUBCASE("after a restart") { doubts = Doubts::Load(disk, "d/doubts"); }
+  REQUIRE(doubts->Flush().ok());
+  REQUIRE(doubts->spilled());
+  CHECK_FALSE(doubts->Find(0, "other"));
+  CHECK(doubts->Find(0, "estimated") == Doubt::kDeadline);
+  for (size_t i = 0; i < kKeys; ++i) REQUIRE(doubts->Find(i % 2, key(i)) == Doubt::kValue);
 
   std::set<std::string> repaired;
   while (doubts->Flush().ok() && !doubts->empty()) {
@@ -131,8 +137,24 @@ TEST_CASE("more doubts than fit in memory are all handed out, after a restart to
       doubts->Resolve(open.db, open.key, Doubt::kValue);
     }
   }
-  CHECK(repaired.size() == kKeys);
+  CHECK(repaired.size() == kKeys + 1);
   CHECK(disk.used() == 0);
+}
+
+TEST_CASE("a repair begins where the doubt comes from, and takes a ring as one") {
+  using Keys = std::vector<std::string>;
+  test::FakeFileSystem disk;
+  REQUIRE(disk.MakeDirs("d").ok());
+  auto doubts = Doubts::Load(disk, "d/doubts");
+  REQUIRE(doubts->Flush().ok());
+  for (const char* key : {"a", "b", "c"}) REQUIRE(doubts->Add(0, key, Doubt::kValue).ok());
+  doubts->NoteCause(0, "c", "b");
+  doubts->NoteCause(0, "b", "a");
+  CHECK(doubts->Origin(0, "c") == Keys{"a"});
+  doubts->NoteCause(0, "a", "b");
+  CHECK(doubts->Origin(0, "c") == Keys{"a", "b"});
+  for (const char* key : {"a", "b"}) doubts->Resolve(0, key, Doubt::kValue);
+  CHECK(doubts->Origin(0, "c") == Keys{"c"});
 }
 
 TEST_CASE("correcting a deadline does not settle a doubt on the value") {

@@ -137,7 +137,7 @@ TEST_CASE("wherever a connection is cut, both appliers give each write its effec
       for (int round = 0; round < 3; ++round) {
         rig.Write({"APPEND", "a", "x"});
         rig.Write({"APPEND", "b", "y"});
-        // Across slots, so that a cluster needs a repair.
+        // Across slots, so that it is relayed into a cluster.
         if (round == 1) rig.Write({"RENAME", "a", "c"});
         rig.CatchUp();
         CHECK(rig.copied() == rig.source.data());
@@ -192,6 +192,38 @@ TEST_CASE("a command that a cluster refuses is made good from the source") {
   Must(rig.Replay());
   CHECK(rig.copied() == rig.source.data());
   CHECK(rig.shard->progress.Get().commands_refused == 1);
+}
+
+TEST_CASE("a rename across slots keeps a held deadline, and asks the source nothing") {
+  ShardRig rig(true);
+  rig.Write({"SET", "a", "v", "PXAT", ShardRig::In(Millis(500))});
+  rig.Write({"RENAME", "a", "b"});
+  rig.Write({"APPEND", "b", "w"});
+  rig.Write({"SET", "a", "anew"});
+  rig.source.intercept = [](resp::Args) { return "-ERR not to be asked\r\n"; };
+  Must(rig.Replay());
+  CHECK(rig.copied().at("b").deadline == rig.source.keys.at("b").deadline + kKeyBias.bias());
+  Must(rig.writing->guard.Release(ExpiryGuard::Which::kAll));
+  CHECK(rig.copied() == rig.source.data());
+}
+
+TEST_CASE("relays that take too long give way to a repair") {
+  ShardRig rig(true);
+  rig.Write({"SET", "a", "v"});
+  for (int round = 0; round < 200; ++round) {
+    rig.Write({"RENAME", "a", "b"});
+    rig.Write({"RENAME", "b", "a"});
+  }
+  int reads = 0;
+  rig.target.intercept = rig.second_target.intercept = [&](resp::Args args) {
+    if (args[0] != "DUMP") return "";
+    ++reads;
+    rig.clock.Advance(Millis(3));
+    return "";
+  };
+  Must(rig.Replay());
+  CHECK(reads < 200);
+  CHECK(rig.copied() == rig.source.data());
 }
 
 TEST_CASE("a repair replays up to the offset of its reading before it writes") {

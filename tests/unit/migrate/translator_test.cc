@@ -30,7 +30,9 @@ struct Translation {
     for (size_t i = 0; i < batch.commands().size(); ++i) {
       resp::CommandScanner scanner;
       scanner.Next(batch.BytesOf(i));
-      const std::string text = fmt::format("{}", fmt::join(scanner.args(), " "));
+      const bool relayed = batch.commands()[i].relay != Batch::Relayed::kNothing;
+      const std::string text =
+          fmt::format("{}{}", relayed ? "relay " : "", fmt::join(scanner.args(), " "));
       if (text != "SELECT 0" && !text.starts_with("SCRIPT")) lines.push_back(text);
     }
     for (const Batch::Note& note : batch.notes()) {
@@ -91,7 +93,8 @@ TEST_CASE_FIXTURE(
     "what the target cannot run is read again for the stream, and refused for a file") {
   target.cluster = true;
   const std::string large = "SET k " + std::string(101, 'v');
-  CHECK(Of("RENAME a b") == Lines{"doubt a", "doubt b"});
+  CHECK(Of("SUNIONSTORE a b c") == Lines{"doubt a"});
+  CHECK(Of("SORT a STORE b") == Lines{"doubt b"});
   CHECK(Of("RENAME {t}a {t}b") == Lines{"RENAME {t}a {t}b", "moves deadlines"});
   CHECK(Of("DEL a b") == Lines{"DEL a", "DEL b"});
   CHECK(Of("HPERSIST k FIELDS 1 f") == Lines{"doubt k"});
@@ -101,6 +104,39 @@ TEST_CASE_FIXTURE(
   for (const std::string& line : Lines{"RENAME a b", "HPERSIST k FIELDS 1 f", large, "NO.SUCH k"})
     CHECK(Of(line) == Lines{"unsupported"});
   CHECK(Of("SMOVE a b m") == Lines{"SREM a m", "SADD b m"});
+}
+
+TEST_CASE_FIXTURE(Translation, "a move across slots is carried by its effect") {
+  target.cluster = true;
+  CHECK(Of("RENAME a b") == Lines{"relay RENAME a b", "moves deadlines"});
+  CHECK(Of("COPY a b") == Lines{"relay COPY a b REPLACE", "moves deadlines"});
+  CHECK(Of("LMOVE a b LEFT LEFT") == Lines{"relay LMOVE a b LEFT LEFT"});
+  CHECK(Of("SMOVE a b m") == Lines{"SREM a m", "SADD b m"});
+  CHECK(Of("COPY a b DB 1") == Lines{"doubt b"});
+  now.in_doubt = true;
+  CHECK(Of("RPOPLPUSH a b") == Lines{"RPOP a", "doubt b"});
+  CHECK(Of("RENAME a b") == Lines{"UNLINK a", "doubt b"});
+  CHECK(Of("COPY a b") == Lines{"doubt b"});
+}
+
+TEST_CASE_FIXTURE(Translation, "only a key that is built from one left out is read again") {
+  filters.exclude_keys = {"x"};
+  CHECK(Of("RENAME a x") == Lines{"UNLINK a"});
+  CHECK(Of("RENAME x a") == Lines{"doubt a"});
+  CHECK(Of("RPOPLPUSH x a") == Lines{"doubt a"});
+  CHECK(Of("SMOVE x a m") == Lines{"SADD a m"});
+  CHECK(Of("COPY a x").empty());
+  CHECK(Of("SUNIONSTORE a x b") == Lines{"doubt a"});
+  filters.exclude_types = {"set"};
+  CHECK(Of("SMOVE x a m").empty());
+}
+
+TEST_CASE_FIXTURE(Translation, "an exact trim loses the LIMIT that only a replica takes") {
+  CHECK(Of("XADD s MAXLEN = 5 LIMIT 9 1-1 limit v") == Lines{"XADD s MAXLEN = 5 1-1 limit v"});
+  CHECK(Of("XADD s LIMIT 9 MINID = 1-0 1-1 f v") == Lines{"XADD s MINID = 1-0 1-1 f v"});
+  CHECK(Of("XTRIM s MAXLEN = 5 LIMIT 9") == Lines{"XTRIM s MAXLEN = 5"});
+  for (const char* line : {"XTRIM s MAXLEN ~ 5 LIMIT 9", "XADD s 1-1 limit 5 f v", "XTRIM s LIMIT"})
+    CHECK(Of(line) == Lines{line});
 }
 
 TEST_CASE_FIXTURE(Translation, "a file's command is halved where a key is left out") {

@@ -1,0 +1,209 @@
+"""Keys that commands link: getting back in sync while the writers run, and asking the source little."""
+
+import itertools
+import random
+import threading
+from contextlib import contextmanager
+
+import pytest
+from harness import assert_in_sync, assert_same, key_slot, wait_until
+
+JOBS = 50_000
+
+
+@pytest.fixture
+def cluster(lab):
+    return lab.cluster("target")
+
+
+def calls(server, command):
+    return server.info("commandstats").get(f"cmdstat_{command}", {}).get("calls", 0)
+
+
+def fill(source, command, key, count=JOBS):
+    """Well over 1 MiB, which makes the key a large one."""
+    items = [f"{key}:{n:040}" for n in range(count)]
+    source.pipeline([command, key, *items[at : at + 1000]] for at in range(0, count, 1000))
+
+
+@contextmanager
+def writing(source, commands):
+    """Sends each list that `commands` gives, for the length of the block. Yields a wait."""
+    stop, sent = threading.Event(), []
+
+    def write():
+        with source.client() as client:
+            while not stop.wait(0.002):
+                for command in commands(len(sent)):
+                    client.execute_command(*command)
+                sent.append(True)
+
+    def wait_rounds(count):
+        goal = len(sent) + count
+        wait_until(lambda: len(sent) >= goal, f"{count} more rounds of writes")
+
+    thread = threading.Thread(target=write, daemon=True)
+    thread.start()
+    try:
+        yield wait_rounds
+        assert thread.is_alive(), "the writer has failed"
+    finally:
+        stop.set()
+        thread.join()
+
+
+def back_and_forth(_):
+    return [["RPOPLPUSH", "{q}waiting", "{q}active"], ["RPOPLPUSH", "{q}active", "{q}waiting"]]
+
+
+@pytest.mark.parametrize("kind", ["server", "cluster"])
+def test_large_lists_that_feed_each_other_are_repaired_together(lab, target, kind):
+    source = lab.cluster("source") if kind == "cluster" else lab.source()
+    node = source.owner("{q}") if kind == "cluster" else source
+    for key in ("{q}waiting", "{q}active"):
+        fill(node, "RPUSH", key)
+    sidecar = lab.synced(source, target)
+    with writing(node, back_and_forth) as wait_rounds:
+        # The next move fails on the target, which puts both lists in doubt.
+        target.call("SET", "{q}active", "no list")
+        wait_until(lambda: calls(node, "dump") > 0, "a repair")
+        sidecar.wait_in_sync()
+        wait_rounds(200)
+        assert sum(shard["keys_in_doubt"] for shard in sidecar.status()["shards"]) == 0
+        assert calls(node, "dump") <= 6
+    assert_in_sync(sidecar, source, target)
+
+
+def test_a_queue_across_slots_never_reads_the_source(lab, source, cluster):
+    assert len({key_slot(key) for key in ("waiting", "active", "done")}) == 3
+    fill(source, "RPUSH", "waiting")
+    sidecar = lab.synced(source, cluster)
+
+    def work(n):
+        return [
+            ["LPUSH", "waiting", f"new:{n}"],
+            ["RPOPLPUSH", "waiting", "active"],
+            ["LPUSH", "active", "marker"],
+            ["RPOPLPUSH", "active", "done"],
+            ["LREM", "active", 1, "marker"],
+        ]
+
+    with writing(source, work) as wait_rounds:
+        wait_rounds(300)
+        sidecar.wait_in_sync()
+    assert_in_sync(sidecar, source, cluster)
+    assert calls(source, "dump") == 0
+
+
+def test_a_queue_across_slots_moves_each_job_once_through_crashes(lab, source, cluster):
+    fill(source, "RPUSH", "waiting", 5000)
+    sidecar = lab.synced(source, cluster)
+    moves = [["RPOPLPUSH", "waiting", "active"]] * 3 + [["RPOPLPUSH", "active", "waiting"]] * 3
+    with writing(source, lambda _: moves) as wait_rounds:
+        for _ in range(4):
+            wait_rounds(30)
+            sidecar.kill()
+            wait_rounds(30)
+            sidecar.start()
+            sidecar.wait_in_sync()
+    assert_in_sync(sidecar, source, cluster)
+
+
+@pytest.mark.parametrize("flags", [[], ["--expiry", "hold"], ["--key-prefix", "p:"]], ids=str)
+def test_renames_and_copies_across_slots_are_made_from_the_target(lab, source, cluster, flags):
+    source.needs(6, 2)
+    fill(source, "SADD", "large")
+    source.write("PEXPIREAT large 4102444800123", "XADD log 1-1 f v", "XGROUP CREATE log g 0")
+    source.write("XREADGROUP GROUP g c STREAMS log >", "HSET hash f v", "SET taken old")
+    sidecar = lab.synced(source, cluster, *flags)
+    source.write("RENAME large moved", "COPY moved copied", "RENAMENX log newlog")
+    source.write("COPY hash taken REPLACE", "HSET hash g w", "SADD copied one", "SET large anew")
+    source.pipeline(
+        command
+        for n in range(600)
+        for command in (["SET", "temporary", n], ["RENAME", "temporary", f"page:{n % 50}"])
+    )
+    source.transaction(["SET", "t", 1], ["RENAME", "t", "u"], ["INCR", "u"])
+    sidecar.wait_in_sync()
+    assert calls(source, "dump") == 0
+    sidecar.cut_over()
+    if "--key-prefix" in flags:
+        source.call("CLIENT", "UNPAUSE")
+        for key in source.keys():
+            source.call("RENAME", key, b"p:" + key)
+    assert_same(source, cluster)
+
+
+def test_random_moves_across_slots_end_equal(lab, source, cluster, seed):
+    source.needs(6, 2)
+    chance = random.Random(seed)
+    sidecar = lab.synced(source, cluster)
+    lists = ["a", "b", "c", "{a}d", "{b}e"]
+    sets = ["s", "t", "{s}u"]
+    serial = itertools.count()
+
+    def step():
+        pair, ends = chance.choices(lists, k=2), chance.choices(["LEFT", "RIGHT"], k=2)
+        return chance.choice(
+            [
+                ["RPUSH", pair[0], next(serial), next(serial)],
+                ["LPUSH", pair[0], next(serial)],
+                ["LTRIM", pair[0], 1, 30],
+                ["LMOVE", *pair, *ends],
+                ["LMOVE", *pair, *ends],
+                ["RPOPLPUSH", *pair],
+                ["RENAME", *pair],
+                ["COPY", *pair, "REPLACE"],
+                ["SADD", chance.choice(sets), chance.randrange(9)],
+                ["SMOVE", *chance.choices(sets, k=2), chance.randrange(9)],
+            ]
+        )
+
+    # A rename or a trim soon hides a mistake, so the sides are compared often.
+    for _ in range(15):
+        source.pipeline([step() for _ in range(40)], check=False)
+        assert_in_sync(sidecar, source, cluster)
+    assert calls(source, "dump") == 0
+
+
+def test_a_move_from_a_key_that_the_target_has_lost_is_repaired(lab, source, cluster):
+    source.write("RPUSH list 1 2 3", "SET name v")
+    sidecar = lab.synced(source, cluster)
+    for key in ("list", "name"):
+        cluster.call("DEL", key)
+    source.write("RPOPLPUSH list other", "RENAME name renamed")
+    assert_in_sync(sidecar, source, cluster)
+
+
+def test_a_key_that_is_only_read_is_not_read_again(lab, source, cluster):
+    source.write("ZADD board 1 a 2 b", "SADD left a", "SADD right b")
+    sidecar = lab.synced(source, cluster)
+    source.write("ZUNIONSTORE top 1 board", "SUNIONSTORE both left right")
+    sidecar.wait_in_sync()
+    assert calls(source, "dump") == 2
+    assert_same(source, cluster)
+
+
+def test_a_stream_that_is_capped_with_a_limit_is_replayed(lab, source, target):
+    source.needs(6, 2)
+    sidecar = lab.synced(source, target)
+    capped = ["XADD", "s", "MAXLEN", "~", 150, "LIMIT", 1000, "*", "limit", "v"]
+    source.pipeline([capped] * 600)
+    source.write("XTRIM s MAXLEN ~ 10 LIMIT 100")
+    assert_in_sync(sidecar, source, target)
+    assert (sidecar.shard()["commands_refused"], calls(source, "dump")) == (0, 0)
+
+
+def test_keys_that_stay_in_doubt_are_named(lab, source, target):
+    source.needs(6, 0)
+    sidecar = lab.synced(source, target)
+    source.call("ACL", "SETUSER", "default", "-dump")
+    target.call("SET", "queue", "no list")
+    source.call("RPUSH", "queue", "job")
+    named = 'starting with "queue" in db 0'
+    sidecar.wait_status(lambda status: named in " ".join(status["warnings"]), "the key's name")
+    refused = sidecar.run("cutover", "--yes", "--timeout", "1s")
+    assert refused.code != 0 and named in refused.text
+    source.call("ACL", "SETUSER", "default", "+dump")
+    assert_in_sync(sidecar, source, target)
+    assert sidecar.status()["warnings"] == []
