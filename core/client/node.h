@@ -47,7 +47,11 @@ class Node {
                                             Millis timeout = kDefaultTimeout);
 
   // Another connection to the same server, for a thread with that loop.
-  [[nodiscard]] Node CopyOn(net::Loop& loop) const { return {loop, address_, options_}; }
+  [[nodiscard]] Node CopyOn(net::Loop& loop) const {
+    Node copy(loop, address_, options_);
+    copy.options_.writer.clear();  // Or it would cut this one.
+    return copy;
+  }
 
   // A server that wants a password that was not given, or does not speak RESP, is kFailed.
   Status Connect();

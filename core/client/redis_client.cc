@@ -4,7 +4,6 @@
 
 #include "core/base/text.h"
 #include "core/client/sentinel.h"
-#include "core/net/fan_out.h"
 #include "core/net/retry.h"
 
 namespace keyferry {
@@ -67,10 +66,19 @@ Node& RedisClient::AnyMaster() {
 }
 
 Status RedisClient::ForEachMaster(const std::function<Status(Node&, size_t)>& work) {
-  return net::FanOut(loop_, masters_.size()).Run([&](net::Loop& loop, size_t i) {
-    if (&loop == &loop_) return work(*masters_[i], i);
-    Node master = masters_[i]->CopyOn(loop);
-    return work(master, i);
+  if (masters_.size() == 1) return work(*masters_[0], 0);
+  if (!fan_out_ || fanned_masters_ != masters_) {
+    lane_nodes_.clear();
+    fanned_masters_ = masters_;
+    fan_out_.emplace(loop_, masters_.size());
+    for (size_t i = 0; i < masters_.size(); ++i)
+      lane_nodes_.push_back(masters_[i]->CopyOn(fan_out_->LoopOf(i)));
+  }
+  return fan_out_->Run([&](net::Loop& loop, size_t i) {
+    // The loop has stood still, and may have a close to notice. The node then connects again.
+    KF_TRY(loop.Sleep(Millis(0)));
+    lane_nodes_[i].CheckIdle().Ignore();
+    return work(lane_nodes_[i], i);
   });
 }
 

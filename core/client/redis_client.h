@@ -9,6 +9,7 @@
 #include "core/client/node.h"
 #include "core/client/requests.h"
 #include "core/client/topology.h"
+#include "core/net/fan_out.h"
 
 namespace keyferry {
 
@@ -41,7 +42,7 @@ class RedisClient {
   // One that is connected, if any is.
   Node& AnyMaster();
   Node& NodeAt(const config::Address& address);
-  // On all masters at once, each on a connection of its own if there are several.
+  // On all masters at once. If there are several, each has a second connection, kept for this.
   Status ForEachMaster(const std::function<Status(Node& master, size_t index)>& work);
   // "target 10.0.0.1:6379", by the server that was reached first.
   [[nodiscard]] std::string name() const {
@@ -102,8 +103,11 @@ class RedisClient {
   std::optional<bool> by_hostname_;  // Asked once, when a node first announces one.
   std::map<std::string, std::unique_ptr<Node>> nodes_;
   std::vector<Node*> masters_;
-  std::vector<Node*> owners_;  // By slot; one entry where requests are not routed.
-  Status obstacle_;            // Why a request is not done yet.
+  std::optional<net::FanOut> fan_out_;
+  std::vector<Node*> fanned_masters_;  // What it was made for.
+  std::vector<Node> lane_nodes_;       // Their second connections, on its loops.
+  std::vector<Node*> owners_;          // By slot; one entry where requests are not routed.
+  Status obstacle_;                    // Why a request is not done yet.
   bool stale_ = false;
   size_t link_scale_ = 1;
 };

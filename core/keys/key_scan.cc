@@ -121,9 +121,13 @@ Result<std::map<Db, uint64_t>> CountKeys(Node& node, const std::map<Db, uint64_t
 }
 
 Result<std::map<Db, uint64_t>> CountKeys(RedisClient& servers, const std::map<Db, uint64_t>& own) {
+  std::vector<std::map<Db, uint64_t>> of_masters(servers.masters().size());
+  KF_TRY(servers.ForEachMaster([&](Node& master, size_t i) -> Status {
+    KF_ASSIGN(of_masters[i], CountKeys(master, own));
+    return {};
+  }));
   std::map<Db, uint64_t> total;
-  for (Node* master : servers.masters()) {
-    KF_ASSIGN(const auto counts, CountKeys(*master, own));
+  for (const auto& counts : of_masters) {
     for (const auto& [db, count] : counts) total[db] += count;
   }
   return total;
