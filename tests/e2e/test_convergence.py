@@ -1,4 +1,4 @@
-"""Keys that commands link: getting back in sync while the writers run, and asking the source little."""
+"""Keys that commands link: getting in sync while the writers run, and sparing the source."""
 
 import itertools
 import random

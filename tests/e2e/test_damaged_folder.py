@@ -62,7 +62,7 @@ class Migration:
             return not files & set(self.sidecar.dir.rglob("*.incr.aof"))
 
         wait_until(dropped, "applied files to be dropped", interval=0.1)
-        wait_until(lambda: not list(self.sidecar.dir.glob("*/retired/*")), "their names to be noted")
+        wait_until(lambda: not list(self.sidecar.dir.glob("*/retired/*")), "them to be read")
         self.source.write("INCR n")
         self.sidecar.wait_in_sync()
 
@@ -72,15 +72,11 @@ class Migration:
 
     def settles(self):
         """Whether it gets in sync. Otherwise it has stopped."""
+        self.source.call("EXISTS", "near:round1", "near:round2")  # The source deletes them if due.
+        wait_until(lambda: not self.source.call("EXISTS", "near:round2"), "the last near deadline")
         sidecar = self.sidecar
         wait_until(lambda: not sidecar.running or sidecar.in_sync_within(1), "an outcome")
         return sidecar.running
-
-    def assert_right(self):
-        self.source.call("EXISTS", "near:round1", "near:round2")  # The source deletes them if due.
-        wait_until(lambda: not self.source.call("EXISTS", "near:round2"), "the last near deadline")
-        self.sidecar.wait_in_sync()
-        assert_same(self.source, self.target, ignore=is_theirs)
 
 
 def harm_files(sidecar, pattern, harm, older):
@@ -126,14 +122,17 @@ def test_every_file_in_turn(lab, pattern, harm, when):
     def rewrite_all():
         source.write("FLUSHALL", "SET last 1", "RPUSH taken-over anew")
 
-    for step in (lambda: source.write("INCR n", "RPUSH taken-over more"), sidecar.restart, rewrite_all):
+    def write_more():
+        source.write("INCR n", "RPUSH taken-over more")
+
+    for step in (write_more, sidecar.restart, rewrite_all):
         step()
         if not migration.settles():
             assert sidecar.exit_code == 3
             last_words = sidecar.log().splitlines()[-1]
             assert any(path.name in last_words for path in harmed), last_words
             break
-        migration.assert_right()
+        assert_same(source, target, ignore=is_theirs)
     assert target.call("LRANGE", "theirs", 0, -1) == [b"theirs"]
     assert source.full_syncs() <= 3
 
@@ -162,9 +161,9 @@ def test_a_damaged_record_of_the_last_run_is_named(lab, source, target):
 def test_keys_in_doubt_are_repaired_although_their_log_is_lost(lab, source, harm):
     source.needs(6, 2)
     target = lab.cluster("target", shards=1)
-    source.write("RPUSH a 1 2 3", "ACL SETUSER ferry on >secret allkeys allchannels +@all")
+    source.write("SADD a 1 2 3", "ACL SETUSER ferry on >secret allkeys allchannels +@all")
     sidecar = lab.synced(f"redis://ferry:secret@{source.host_port}", target)
-    source.write("ACL SETUSER ferry -dump", "RENAME a b")
+    source.write("ACL SETUSER ferry -dump", "SUNIONSTORE b a")
     sidecar.wait_error("keys in doubt")
     sidecar.kill()
     assert harm_files(sidecar, "shard-0/journal/doubts", harm, {})

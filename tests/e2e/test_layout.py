@@ -52,7 +52,7 @@ def test_no_two_files_share_a_name():
 
 
 def test_no_two_types_share_a_name():
-    definition = re.compile(r"^(?:class|struct|enum class) (\w+)(?: final)?(?: : | \{)", re.MULTILINE)
+    definition = re.compile(r"^(?:class|struct|enum class) (\w+)(?: final)?(?: : | \{)", re.M)
     assert not shared_names(
         (name, path) for path, text in SOURCES.items() for name in definition.findall(text)
     )

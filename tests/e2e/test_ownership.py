@@ -181,7 +181,8 @@ def test_a_command_that_names_no_key_is_not_sent_to_a_shared_target(lab, module)
 def test_a_script_that_strays_is_not_run_on_a_shared_target(lab, target):
     if lab.version("source") >= (7, 0):
         pytest.skip("needs a source that replicates scripts by their text")
-    source = lab.source(**({"lua_replicate_commands": "no"} if lab.version("source") >= (5, 0) else {}))
+    verbatim = {"lua_replicate_commands": "no"} if lab.version("source") >= (5, 0) else {}
+    source = lab.source(**verbatim)
     source.write("SET old 1")
     target.write("SET theirs 1")
     sidecar = lab.synced(source, target, *SHARE)
@@ -221,12 +222,13 @@ def test_a_flush_of_another_database_on_the_target_changes_nothing(lab, source, 
 
 
 @pytest.mark.parametrize("cause", ["a module's key", "a field's deadline"])
-def test_existing_flush_deletes_nothing_for_a_snapshot_that_does_not_fit(lab, target, module, cause):
+def test_existing_flush_deletes_nothing_for_a_snapshot_that_cannot_fit(lab, target, module, cause):
     source = lab.source(loadmodule=module)
     if cause == "a module's key":
         spoil, cure = ["SAMPLE.SET exotic"], "DEL exotic"
     elif source.version >= (7, 4) > target.version:
-        spoil, cure = ["HSET exotic f v", "HEXPIRE exotic 1000 FIELDS 1 f"], "HPERSIST exotic FIELDS 1 f"
+        spoil = ["HSET exotic f v", "HEXPIRE exotic 1000 FIELDS 1 f"]
+        cure = "HPERSIST exotic FIELDS 1 f"
     else:
         pytest.skip("needs a source with deadlines on fields, and a target without")
     source.populate(1000)
@@ -247,7 +249,7 @@ def test_existing_flush_waits_for_the_whole_snapshot(lab, target):
     target.write("SET theirs 1")
     relay = lab.relay(source, rate=200_000)
     sidecar = lab.migrate(relay, target, "--existing", "flush")
-    sidecar.wait_status(lambda s: any(each["snapshot_received_bytes"] > 100_000 for each in s["shards"]))
+    sidecar.wait_status(lambda s: any(i["snapshot_received_bytes"] > 100_000 for i in s["shards"]))
     sidecar.kill()
     assert target.keys() == [b"theirs"]
     relay.rate = None

@@ -171,7 +171,8 @@ def test_keys_that_a_jump_of_the_targets_clock_expired_are_repaired(lab, source)
     clock = lab.path("clock")
     clock.write_text("+0")
     target = lab.target(start=False, hz=100)
-    target.env = {**skewed_clock(0), "FAKETIME_TIMESTAMP_FILE": str(clock), "FAKETIME_NO_CACHE": "1"}
+    from_file = {"FAKETIME_TIMESTAMP_FILE": str(clock), "FAKETIME_NO_CACHE": "1"}
+    target.env = {**skewed_clock(0), **from_file}
     del target.env["FAKETIME"]
     target.start()
     counters = [f"n{n}" for n in range(20)]
@@ -196,7 +197,8 @@ def test_keys_that_a_jump_of_the_targets_clock_expired_are_repaired(lab, source)
 def test_a_script_that_another_release_computes_differently(lab, target, value):
     if lab.version("source") >= (7, 0):
         pytest.skip("needs a source that replicates scripts by their text")
-    source = lab.source(**({"lua_replicate_commands": "no"} if lab.version("source") >= (5, 0) else {}))
+    verbatim = {"lua_replicate_commands": "no"} if lab.version("source") >= (5, 0) else {}
+    source = lab.source(**verbatim)
     source.call("SADD", "set", *(f"member{n}" for n in range(200)))
     sidecar = lab.synced(source, target)
     source.call("EVAL", f"redis.call('set', KEYS[1], {value})", 2, "out", "set")

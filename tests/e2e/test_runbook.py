@@ -106,7 +106,8 @@ def sides(request, lab):
     if request.param == "sentinel":
         groups = lab.sentinel_group("source"), lab.sentinel_group("target")
         for group in groups:  # So that it does not matter how long the pause lasts.
-            group.sentinels[0].call("SENTINEL", "SET", group.name, "down-after-milliseconds", 600000)
+            sentinel = group.sentinels[0]
+            sentinel.call("SENTINEL", "SET", group.name, "down-after-milliseconds", 600000)
         return groups
     clusters = lab.cluster("source", form=False), lab.cluster("target", shards=2, form=False)
     for cluster in clusters:

@@ -53,7 +53,7 @@ class Cluster:
     clustered = True
 
     def __init__(self, start_node: Callable[[], Server], shards: int, replicas: int) -> None:
-        """Starts the masters. `form` then joins them, so that several clusters can start at once."""
+        """Starts the masters. `form` then joins them, so several clusters can start at once."""
         self._start_node = start_node
         self._shards = shards
         self.nodes = [start_node() for _ in range(shards * (1 + replicas))]
