@@ -47,7 +47,7 @@ Status Doubts::Add(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
     KF_TRY(log_.Flush());
     loaded_ = log_.size();
     spilled_since_ = since;
-    on_disk_.emplace();
+    on_disk_ = Filter();
   }
   const bool in_memory = !spilled() || by_name_.contains(QualifiedName(db, key));
   if (in_memory && !Remember(db, key, doubt, since)) return {};
