@@ -20,6 +20,12 @@ def calls(server, command):
     return server.info("commandstats").get(f"cmdstat_{command}", {}).get("calls", 0)
 
 
+def needs_a_faithful_copy(source):
+    source.needs(6, 2)
+    if source.flavour == "Valkey" and source.knows("HEXPIRE"):
+        pytest.skip("what Valkey 9 has copied is always read from the source")
+
+
 def fill(source, command, key, count=JOBS):
     """Well over 1 MiB, which makes the key a large one."""
     items = [f"{key}:{n:040}" for n in range(count)]
@@ -111,7 +117,7 @@ def test_a_queue_across_slots_moves_each_job_once_through_crashes(lab, source, c
 
 @pytest.mark.parametrize("flags", [[], ["--expiry", "hold"], ["--key-prefix", "p:"]], ids=str)
 def test_renames_and_copies_across_slots_are_made_from_the_target(lab, source, cluster, flags):
-    source.needs(6, 2)
+    needs_a_faithful_copy(source)
     fill(source, "SADD", "large")
     source.write("PEXPIREAT large 4102444800123", "XADD log 1-1 f v", "XGROUP CREATE log g 0")
     source.write("XREADGROUP GROUP g c STREAMS log >", "HSET hash f v", "SET taken old")
@@ -135,7 +141,7 @@ def test_renames_and_copies_across_slots_are_made_from_the_target(lab, source, c
 
 
 def test_random_moves_across_slots_end_equal(lab, source, cluster, seed):
-    source.needs(6, 2)
+    needs_a_faithful_copy(source)
     chance = random.Random(seed)
     sidecar = lab.synced(source, cluster)
     lists = ["a", "b", "c", "{a}d", "{b}e"]

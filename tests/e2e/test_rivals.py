@@ -16,7 +16,8 @@ def assert_refused(lab, source, target, *flags, saying):
 
 def assert_counted_once(sidecar, source, target):
     source.write("INCR n")
-    assert_in_sync(sidecar, source, target)
+    # Before 7.0, another migration's checkpoint is a key on the source.
+    assert_in_sync(sidecar, source, target, keep=lambda _, key: b"__keyferry__" not in key)
     assert source.call("GET", "n") == b"1"
 
 
