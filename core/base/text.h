@@ -37,6 +37,10 @@ std::vector<std::string_view> Split(std::string_view text, char separator);
 std::string Printable(std::string_view bytes);
 // A key or other peer's text for a message: printable, in quotes, cut after 200 bytes.
 std::string Quote(std::string_view bytes);
+
+inline bool Contains(std::string_view text, std::string_view part) {
+  return text.find(part) != std::string_view::npos;
+}
 std::string Hex(std::string_view bytes);
 // "1.5 MiB".
 std::string FormatBytes(uint64_t bytes);

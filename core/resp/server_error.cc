@@ -10,10 +10,6 @@ namespace {
 
 constexpr size_t kMaxErrorBytes = 400;
 
-bool Contains(std::string_view text, std::string_view part) {
-  return text.find(part) != std::string_view::npos;
-}
-
 bool PassesWithTime(std::string_view error) {
   constexpr std::array<std::string_view, 10> kCodes = {
       "LOADING",    "BUSY",       "OOM",          "READONLY",    "MISCONF",

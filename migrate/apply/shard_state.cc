@@ -18,11 +18,11 @@ Holding HoldingOf(const config::Options& options) {
 
 }  // namespace
 
-std::string Progress::DescribeDoubts() const {
+std::string Progress::DescribeDoubts(size_t shard) const {
   const auto age =
       std::chrono::floor<std::chrono::seconds>(Since(oldest_doubt.value_or(SteadyNow())));
-  return fmt::format("{} in doubt for up to {} s, starting with {}", KeysInWords(keys_in_doubt),
-                     age.count(), first_in_doubt);
+  return fmt::format("shard {} has had {} in doubt for up to {} s, starting with {}", shard,
+                     KeysInWords(keys_in_doubt), age.count(), first_in_doubt);
 }
 
 ShardState::ShardState(Journal& whole, size_t shard, aof::Store& aof, bool skips,

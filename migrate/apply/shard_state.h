@@ -38,7 +38,7 @@ struct Progress {
   SteadyTime late;  // Up to then, keys that expired on the target are accounted for.
 
   // How many keys are in doubt, since when, and which come first.
-  [[nodiscard]] std::string DescribeDoubts() const;
+  [[nodiscard]] std::string DescribeDoubts(size_t shard) const;
 };
 
 // For the replay's thread, except where noted.

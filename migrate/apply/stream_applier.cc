@@ -18,10 +18,6 @@ using NoteKind = Batch::NoteKind;
 
 constexpr uint64_t kRefusalsLogged = 20;
 
-bool Has(std::string_view text, std::string_view part) {
-  return text.find(part) != std::string_view::npos;
-}
-
 // A refusal that comes of a moving slot, a broken connection or a script that the node has lost.
 bool IsRoutine(std::string_view error) {
   return error.starts_with(kUnknownOutcome) || IsRedirection(error) ||
@@ -34,7 +30,7 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
   // A message that was lost changes no data.
   const bool message =
       command.reach == Batch::Reach::kAnyNode || command.reach == Batch::Reach::kChannel;
-  if (message || Has(refusal.error, "Library not found")) return {};
+  if (message || Contains(refusal.error, "Library not found")) return {};
   const std::string_view bytes = batch.BytesOf(refusal.command);
   const std::string what = fmt::format("the target refused {} in db {}: {}", DescribeCommand(bytes),
                                        command.db, Printable(refusal.error.substr(0, 200)));
@@ -53,7 +49,8 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
   KF_TRY(catalog.Read(entry, refused));
   const auto& keys = refused.keys();
   // A script may have stopped at a key that it does not name.
-  if (keys.empty() || Has(refusal.error, "non local key") || Has(refusal.error, "same slot")) {
+  if (keys.empty() || Contains(refusal.error, "non local key") ||
+      Contains(refusal.error, "same slot")) {
     KF_TRY(shard.RequestSweep(what));
   }
   // An error may come of a wrong input. And it is through the input that a doubt reaches a key in

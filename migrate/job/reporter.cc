@@ -157,8 +157,7 @@ void Reporter::AddTargetFacts(Report& report) const {
     const Progress progress = shard->progress();
     if (progress.phase == Progress::Phase::kFollowing &&
         Since(progress.oldest_doubt.value_or(SteadyNow())) > kNameDoubtsAfter) {
-      report.warnings.push_back(
-          fmt::format("shard {} has had {}", shard->index, progress.DescribeDoubts()));
+      report.warnings.push_back(progress.DescribeDoubts(shard->index));
     }
   }
   if (!target.expiry_warning.empty()) report.warnings.push_back(target.expiry_warning);

@@ -472,8 +472,7 @@ Status ShardReplay::Serve(CountKeysRequest& request) {
 Status ShardReplay::RepairAll(SteadyTime give_up) {
   while (!shard_.doubts.empty()) {
     if (SteadyNow() > give_up) {
-      return Error(Code::kTimeout, "shard {} has had {}", shard_.index,
-                   shard_.progress.Get().DescribeDoubts());
+      return {Code::kTimeout, shard_.progress.Get().DescribeDoubts(shard_.index)};
     }
     KF_ASSIGN(const bool repaired, repairer_.RepairSome());
     if (!repaired) KF_TRY(loop_.Sleep(kBetweenRepairs));

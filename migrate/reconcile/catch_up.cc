@@ -127,7 +127,7 @@ Status SettleDoubts(net::Loop& loop, const Shards& shards, SteadyTime give_up) {
              progress.oldest_doubt.value_or(SteadyTime::max()) > cron_ran;
     });
     if (const Progress now = shard->progress(); settled.Is(Code::kTimeout) && now.oldest_doubt)
-      return Error(Code::kTimeout, "shard {} has had {}", shard->index, now.DescribeDoubts());
+      return {Code::kTimeout, now.DescribeDoubts(shard->index)};
     KF_TRY(settled);
   }
   return {};

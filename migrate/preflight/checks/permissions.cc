@@ -51,18 +51,14 @@ struct Names {
   std::string channel{kAnyName};
 };
 
-bool Has(std::string_view text, std::string_view part) {
-  return text.find(part) != std::string_view::npos;
-}
-
 // Any other error, such as MOVED or OOM, comes only once the permissions have been checked.
 Permission Judge(const Reply& reply) {
   const std::string_view text = reply.text();
   if (!reply.is_error()) return Permission::kAllowed;
   if (text.starts_with("ERR unknown command")) return Permission::kAbsent;
   if (!text.starts_with("NOPERM")) return Permission::kAllowed;
-  if (Has(text, "to run the")) return Permission::kDenied;
-  return Has(text, "channel") ? Permission::kChannelDenied : Permission::kKeyDenied;
+  if (Contains(text, "to run the")) return Permission::kDenied;
+  return Contains(text, "channel") ? Permission::kChannelDenied : Permission::kKeyDenied;
 }
 
 Result<Reply> AskFor(Node& client, const Words& words) {
@@ -142,7 +138,7 @@ Status ProbeAll(Node& client, const Names& names, Trial& trial) {
   for (Probe& probe : trial.probes) {
     const bool syncs = probe.command() == "PSYNC" || probe.command() == "SYNC";
     if (probe.command() == "EXEC") {
-      probe.verdict = Has(exec.text(), "NOPERM") ? Permission::kDenied : Judge(exec);
+      probe.verdict = Contains(exec.text(), "NOPERM") ? Permission::kDenied : Judge(exec);
     } else if (probe.command() == "MULTI") {
       probe.verdict = Judge(multi);
     } else if (!multi.is_error() && !(syncs && trial.version >= resp::Version{7, 0})) {
