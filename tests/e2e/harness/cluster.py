@@ -49,6 +49,14 @@ def _roles(node: Server) -> list[tuple[bytes, bytes]]:
     return sorted((line[0], line[3]) for line in lines if b"handshake" not in line[2])
 
 
+def _outranks_all(node: Server, master: bytes) -> bool:
+    """Whether `node` knows that `master` has a later epoch than every other master."""
+    lines = (line.split() for line in _cluster(node, ["NODES"])[0].splitlines())
+    epochs = {line[0]: int(line[6]) for line in lines if b"master" in line[2]}
+    own = epochs.pop(master, -1)
+    return own > max(epochs.values(), default=-1)
+
+
 class Cluster:
     clustered = True
 
@@ -176,7 +184,21 @@ class Cluster:
     def move_keys(self, owner: Server, to: Server, keys: Iterable[Any]) -> None:
         owner.call("MIGRATE", HOST, to.port, "", 0, 10000, "KEYS", *keys)
 
+    def _outrank_others(self, master: Server) -> None:
+        """Otherwise a ping that a slot's old owner sent before a move can undo the move for good."""
+        name = node_id(master)
+
+        def known_to_all() -> bool:
+            if all(_outranks_all(node, name) for node in self._live()):
+                return True
+            _cluster(master, ["BUMPEPOCH"])
+            self._gossip()
+            return False
+
+        wait_until(known_to_all, f"{master.name} to have the latest epoch", interval=0.05)
+
     def finish_move(self, slot: int, owner: Server, to: Server) -> None:
+        self._outrank_others(to)
         while keys := owner.call("CLUSTER", "GETKEYSINSLOT", slot, KEYS_PER_MIGRATE):
             self.move_keys(owner, to, keys)
         command = ["SETSLOT", slot, "NODE", node_id(to)]
@@ -186,20 +208,9 @@ class Cluster:
 
     def move_slots(self, slots: Iterable[int], to: Server) -> None:
         """Moves each slot with MIGRATE, as redis-cli does."""
-        moved = []
         for slot in slots:
             if self.slot_owner(slot) is not to:
                 self.finish_move(slot, self.begin_move(slot, to), to)
-                moved.append(["SETSLOT", slot, "NODE", node_id(to)])
-
-        def told_again() -> bool:
-            # A ping that the old owner sent before a move can undo it on another node for good.
-            for node in self.masters() if moved else []:
-                _cluster(node, *moved, check=False)
-            return self._agreed()
-
-        self._gossip()
-        wait_until(lambda: self._agreed() or told_again(), "the nodes to agree", interval=0.2)
         self.wait_healthy()
 
     def begin_atomic_move(self, first: int, last: int, to: Server) -> None:
