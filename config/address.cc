@@ -20,7 +20,7 @@ std::string HostPort::ToString() const {
 }
 
 Address Address::At(HostPort node) const {
-  return Address{.tcp = std::move(node), .login = login, .tls = tls};
+  return Address{.tcp = std::move(node), .login = login, .tls = tls, .usage = usage};
 }
 
 Address Address::Filled(const Address& defaults) const {

@@ -1,7 +1,9 @@
 // Where a server is, how to log in to it, and how that is written.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -33,6 +35,13 @@ struct Tls {
   std::string server_name;  // For SNI and verification; the host when empty.
 };
 
+// What has been asked of a deployment.
+struct Usage {
+  std::atomic<uint64_t> commands = 0;
+  std::atomic<uint64_t> bytes_read = 0;
+  std::atomic<uint64_t> forks = 0;
+};
+
 struct Address {
   enum class Kind { kTcp, kUnix, kSentinel, kFile };
 
@@ -44,8 +53,9 @@ struct Address {
   Login login;
   Login sentinel_login;
   Tls tls;
+  std::shared_ptr<Usage> usage;  // If set, each connection to the address adds to it.
 
-  // Another node of the same deployment: same login and TLS settings.
+  // Another node of the same deployment: same login, TLS settings and usage.
   [[nodiscard]] Address At(HostPort node) const;
   // This address, with the logins that it lacks and the TLS settings taken from `defaults`.
   [[nodiscard]] Address Filled(const Address& defaults) const;

@@ -74,6 +74,12 @@ void Fields(migrate::LastVerify& verify, auto&& field) {
   field("differences", verify.differences);
 }
 
+void Fields(migrate::SourceCost& cost, auto&& field) {
+  field("commands", cost.commands);
+  field("bytes_read", cost.bytes_read);
+  field("forks", cost.forks);
+}
+
 void Fields(migrate::Report& report, auto&& field) {
   field("state", report.state);
   field("error", report.error);
@@ -87,6 +93,7 @@ void Fields(migrate::Report& report, auto&& field) {
   field("target_evictions", report.target_evictions);
   field("max_bytes_per_second", report.max_bytes_per_second);
   field("max_commands_per_second", report.max_commands_per_second);
+  field("source_cost", report.source_cost);
   field("last_verify", report.last_verify);
   field("uncounted", report.uncounted);
   field("known_difference", report.known_difference);

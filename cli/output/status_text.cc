@@ -74,6 +74,11 @@ StatusRows Overview(const Report& report, WallTime now) {
   if (report.target_evictions.value_or(0) > 0) {
     rows.push_back({"evicted", OrUnknown(report.target_evictions) + " on the target"});
   }
+  if (const auto& cost = report.source_cost) {
+    rows.push_back(
+        {"cost", fmt::format("{}, {} read and {} on the source", Counted(cost->commands, "command"),
+                             FormatBytes(cost->bytes_read), Counted(cost->forks, "fork"))});
+  }
   if (report.last_verify) rows.push_back({"verified", DescribeVerify(*report.last_verify, now)});
   if (!report.slots_left_out.empty())
     rows.push_back({"slots", migrate::DescribeSlotsLeftOut(report)});

@@ -29,6 +29,10 @@ migrate::LastVerify Both(const migrate::LastVerify& a, const migrate::LastVerify
           a.differences + b.differences};
 }
 
+migrate::SourceCost Total(const migrate::SourceCost& a, const migrate::SourceCost& b) {
+  return {a.commands + b.commands, a.bytes_read + b.bytes_read, a.forks + b.forks};
+}
+
 bool HaveSameSource(const migrate::Report& a, const migrate::Report& b) {
   return a.source == b.source ||
          std::ranges::find_first_of(a.source_ids, b.source_ids) != a.source_ids.end();
@@ -53,6 +57,7 @@ void AddFigures(migrate::Report& whole, const migrate::Report& part) {
   Combine(whole.lag_bytes, part.lag_bytes, std::plus());
   Combine(whole.lag, part.lag, kLarger);
   Combine(whole.last_verify, part.last_verify, Both);
+  Combine(whole.source_cost, part.source_cost, Total);
   Combine(whole.source_keys, part.source_keys, std::plus());
   // Sidecars that write to the same target each count all of it.
   if (AddDistinct(whole.target, part.target, ", ")) {

@@ -89,6 +89,13 @@ void AddWhole(Exposition& out, const migrate::Report& report) {
   out.Add("keys", kKeysHelp, report.target_keys, {{"side", "target"}});
   out.Add("target_evictions_total", "Keys that the target has evicted during the migration.",
           report.target_evictions);
+  if (const auto& cost = report.source_cost) {
+    out.Add("source_commands_total", "Commands sent to the source.", cost->commands);
+    out.Add("source_read_bytes_total", "Read from the source, with its snapshots and its stream.",
+            cost->bytes_read);
+    out.Add("source_forks_total", "Snapshots that the source has begun for this process.",
+            cost->forks);
+  }
   if (!report.target.empty()) {
     out.Add("safe_to_cut_over", "Whether /status says that it is.",
             migrate::JudgeReadiness(report).safe());

@@ -4,6 +4,7 @@
 
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/client/metered_stream.h"
 #include "core/resp/server_error.h"
 
 namespace keyferry {
@@ -49,6 +50,7 @@ Result<std::unique_ptr<net::Stream>> ConnectAndLogIn(net::Loop& loop,
                                                      const config::Address& address,
                                                      Millis timeout) {
   KF_ASSIGN(auto stream, net::Stream::Connect(loop, address, timeout));
+  if (address.usage) stream = std::make_unique<MeteredStream>(std::move(stream), address.usage);
   const auto& [user, password] = address.login;
   // The short form means the default user, and servers before Redis 6 know no other.
   const bool named = !user.empty() && user != "default";
@@ -124,11 +126,20 @@ Status Node::Fail(const Status& error) {
   return Named(silent ? Status(Code::kRetry, "no answer in time") : error);
 }
 
-Result<Reply> Node::Read() {
+Status Node::SendOutbox(const LentArguments* lent) {
   if (!connected()) return Fail({Code::kRetry, "the connection broke"});
-  stream_->Send(outbox_);
+  if (lent == nullptr) {
+    stream_->Send(outbox_);
+  } else if (const Status sent = lent->Send(*stream_, outbox_, options_.timeout); !sent.ok()) {
+    return Fail(sent);
+  }
   outbox_.clear();
   if (outbox_.capacity() > kKeptRequestBytes) outbox_.shrink_to_fit();
+  return {};
+}
+
+Result<Reply> Node::Read() {
+  KF_TRY(SendOutbox());
   Result<Reply> reply = ReadOneReply(*stream_, options_.timeout, reply_limit_);
   // A reply that came late would be taken for the next command's.
   if (!reply.ok()) return Fail(reply.status());

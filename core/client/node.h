@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "config/address.h"
+#include "core/client/lent_arguments.h"
 #include "core/client/reply.h"
 #include "core/net/stream.h"
 #include "core/resp/command.h"
@@ -94,6 +95,7 @@ class Node {
 
   // Bytes gathered for the next write.
   std::string& outbox() { return outbox_; }
+  Status SendOutbox(const LentArguments* lent = nullptr);
 
  private:
   Status Fence();

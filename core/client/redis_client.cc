@@ -82,6 +82,24 @@ Status RedisClient::ForEachMaster(const std::function<Status(Node&, size_t)>& wo
   });
 }
 
+std::vector<Result<Reply>> RedisClient::CallMasters(resp::ArgList args) {
+  std::vector<Status> sent;
+  for (Node* master : masters_) {
+    sent.push_back(master->Connect());
+    if (!sent.back().ok()) continue;
+    master->Queue(args);
+    sent.back() = master->SendOutbox();
+  }
+  std::vector<Result<Reply>> replies;
+  for (size_t i = 0; i < sent.size(); ++i) {
+    Result<Reply> reply = sent[i].ok() ? masters_[i]->Read() : sent[i];
+    if (reply.ok() && reply->is_error())
+      reply = reply->error().In(*args.begin()).In(masters_[i]->name());
+    replies.push_back(std::move(reply));
+  }
+  return replies;
+}
+
 Status RedisClient::MeasureLink() {
   constexpr int64_t kLargestScale = 32;
   constexpr int kPings = 3;
@@ -105,8 +123,7 @@ Status RedisClient::CheckIdle() {
   return topology_.cluster || options_.writer.empty() ? Status() : status;
 }
 
-Result<ClusterNodes> RedisClient::ViewFrom(Node& node) {
-  KF_ASSIGN(const Reply reply, node.Call({"CLUSTER", "NODES"}));
+Result<ClusterNodes> RedisClient::ViewIn(const Reply& reply, Node& node) {
   KF_ASSIGN(ClusterNodes view, ParseClusterNodes(reply.text(), node.address().tcp));
   if (!by_hostname_ && HasHostnames(view)) {
     const auto slots = node.Call({"CLUSTER", "SLOTS"});
@@ -125,25 +142,30 @@ Status RedisClient::Refresh(bool thorough) {
   // Those that answered last time come first, so that a dead one is not waited for.
   std::stable_partition(candidates.begin(), candidates.end(),
                         [](Node* node) { return node->connected(); });
-  const size_t first_spare = candidates.size();
   for (const ShardLayout& shard : topology_.shards) {
     for (const config::Address& replica : shard.replicas) candidates.push_back(&NodeAt(replica));
   }
 
   ClusterNodes lines;
   Status failure;
-  for (size_t i = 0; i < candidates.size(); ++i) {
-    if (!lines.empty() && (!thorough || i >= first_spare)) break;
-    auto view = ViewFrom(*candidates[i]);
+  const auto take = [&](Node& node, const Result<Reply>& reply) {
+    auto view = reply.ok() ? ViewIn(*reply, node) : reply.status();
     if (!view.ok()) {
-      if (view.status().Is(Code::kStopped)) return view.status();
       failure = view.status();
-      continue;
+      return failure.Is(Code::kStopped) ? failure : Status();
     }
     // One whole view is enough; of the others only what each node says of itself is kept.
     if (!lines.empty()) std::erase_if(*view, [](const ClusterNode& line) { return !line.myself; });
     lines.insert(lines.end(), view->begin(), view->end());
+    return Status();
+  };
+  if (thorough && !masters_.empty()) {
+    const auto replies = CallMasters({"CLUSTER", "NODES"});
+    for (size_t i = 0; i < replies.size(); ++i) KF_TRY(take(*masters_[i], replies[i]));
+    candidates.erase(candidates.begin(), candidates.begin() + std::ssize(masters_));
   }
+  for (size_t i = 0; i < candidates.size() && lines.empty(); ++i)
+    KF_TRY(take(*candidates[i], candidates[i]->Call({"CLUSTER", "NODES"})));
   if (!failure.ok() && lines.empty()) return failure;
   Topology topology = JoinViews(lines, seed_);
   if (topology.shards.empty()) {
@@ -204,8 +226,13 @@ Status RedisClient::Dispatch(Requests& requests) {
     item.stage = Requests::Stage::kSent;
   }
   for (Node* node : used) {
-    node->stream().Send(node->outbox());
-    node->outbox().clear();
+    const Status sent = node->SendOutbox(requests.lent_);
+    if (sent.ok()) continue;
+    obstacle_ = sent;
+    stale_ = true;
+    if (topology_.cluster && sent.temporary()) continue;
+    Disconnect();
+    return sent;
   }
   return {};
 }

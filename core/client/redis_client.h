@@ -44,6 +44,8 @@ class RedisClient {
   Node& NodeAt(const config::Address& address);
   // On all masters at once. If there are several, each has a second connection, kept for this.
   Status ForEachMaster(const std::function<Status(Node& master, size_t index)>& work);
+  // One command on all masters, in one round trip once they are connected. Not for a proxy.
+  std::vector<Result<Reply>> CallMasters(resp::ArgList args);
   // "target 10.0.0.1:6379", by the server that was reached first.
   [[nodiscard]] std::string name() const {
     return (options_.role.empty() ? "" : options_.role + " ") + seed_.ToString();
@@ -86,7 +88,8 @@ class RedisClient {
   RedisClient(net::Loop& loop, config::Address seed, NodeOptions options);
 
   Status Discover(Reach reach);
-  Result<ClusterNodes> ViewFrom(Node& node);
+  // `reply` is that of `node` to CLUSTER NODES.
+  Result<ClusterNodes> ViewIn(const Reply& reply, Node& node);
   void Adopt(Topology topology);
   Status ReadReply(Requests& requests, Requests::Item& item);
   bool ChooseRetries(Requests& requests);

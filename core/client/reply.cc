@@ -14,22 +14,6 @@ using Type = resp::Token::Type;
 constexpr size_t kBytesBeforeSpooling = 4 << 20;
 constexpr size_t kLargestNeverSpooled = 4 << 10;
 
-class FileSlice final : public io::ByteSource {
- public:
-  FileSlice(io::File& file, uint64_t start, uint64_t size)
-      : file_(file), start_(start), size_(size) {}
-
-  Result<size_t> ReadAt(uint64_t position, std::span<char> buffer) override {
-    if (position >= size_) return size_t{0};
-    return file_.ReadAt(start_ + position, buffer.first(std::min(buffer.size(), size_ - position)));
-  }
-
- private:
-  io::File& file_;
-  uint64_t start_;
-  uint64_t size_;
-};
-
 Status AwaitInput(net::Stream& stream, Millis timeout) {
   for (;;) {
     const size_t unsent = stream.unsent();
@@ -108,10 +92,9 @@ std::string_view Reply::text() const {
   return {buffer_->bytes_.data() + buffer_->items_[index_].position, bytes};
 }
 
-std::unique_ptr<io::ByteSource> Reply::Spooled() const {
-  if (type() != Type::kBulk || !buffer_->items_[index_].spooled) return nullptr;
-  return std::make_unique<FileSlice>(*buffer_->spool_, buffer_->items_[index_].position,
-                                     text_size());
+std::optional<io::FileSlice> Reply::Spooled() const {
+  if (type() != Type::kBulk || !buffer_->items_[index_].spooled) return std::nullopt;
+  return io::FileSlice(*buffer_->spool_, buffer_->items_[index_].position, text_size());
 }
 
 size_t Reply::size() const { return type() == Type::kArray ? buffer_->items_[index_].number : 0; }
@@ -208,18 +191,14 @@ Status ReplyBuffer::ReadBody(net::Stream& stream, Millis timeout, Item& item) {
       return Status();
     });
   }
-  if (!spool_) KF_TRY(OpenSpool());
+  if (!spool_) {
+    KF_ASSIGN(spool_, files_->OpenSpool(spool_dir_));
+  }
   item.position = spool_size_;
   return ReadBulk(stream, timeout, size, [&](std::string_view piece) {
     spool_size_ += piece.size();
     return spool_->WriteAt(spool_size_ - piece.size(), piece);
   });
-}
-
-Status ReplyBuffer::OpenSpool() {
-  const std::string path = fmt::format("{}/keyferry-spool-{:x}", spool_dir_, RandomId());
-  KF_ASSIGN(spool_, files_->Open(path, io::OpenMode::kCreate));
-  return files_->Remove(path);
 }
 
 size_t ReplyBuffer::AddError(std::string_view text) {

@@ -49,7 +49,7 @@ class Reply {
   // Of a string, a status or an error. Empty too for a string that went to disk.
   [[nodiscard]] std::string_view text() const;
   [[nodiscard]] size_t text_size() const;
-  [[nodiscard]] std::unique_ptr<io::ByteSource> Spooled() const;
+  [[nodiscard]] std::optional<io::FileSlice> Spooled() const;
   // Of an array.
   [[nodiscard]] size_t size() const;
 
@@ -115,7 +115,6 @@ class ReplyBuffer {
 
   [[nodiscard]] Status CheckRoomFor(uint64_t bytes) const;
   Status ReadBody(net::Stream& stream, Millis timeout, Item& item);
-  Status OpenSpool();
 
   size_t limit_;
   std::vector<Item> items_;

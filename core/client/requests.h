@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "core/client/lent_arguments.h"
 #include "core/client/reply.h"
 #include "core/resp/encode.h"
 #include "core/resp/slot.h"
@@ -42,10 +43,14 @@ class Requests {
   }
   void Extend(std::initializer_list<std::string_view> args) { resp::AppendCommand(Extend(), args); }
 
+  // Where the commands' stand-ins come from. It must last until they are answered.
+  void BorrowFrom(const LentArguments& lent) { lent_ = &lent; }
+
   void Reset(Db db) {
     db_ = db;
     items_.clear();
     bytes_.clear();
+    if (bytes_.capacity() > kKeptBytes) bytes_.shrink_to_fit();
     replies_.Clear();
   }
 
@@ -66,6 +71,8 @@ class Requests {
  private:
   friend class RedisClient;
 
+  static constexpr size_t kKeptBytes = 16 << 20;
+
   enum class Stage : uint8_t { kUnsent, kSent, kRefused, kDone };
   struct Item {
     size_t begin;
@@ -82,6 +89,7 @@ class Requests {
   std::string bytes_;
   std::vector<Item> items_;
   ReplyBuffer replies_;
+  const LentArguments* lent_ = nullptr;
 };
 
 bool IsRedirection(std::string_view error);

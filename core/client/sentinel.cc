@@ -26,6 +26,7 @@ Result<config::Address> LocateMaster(net::Loop& loop, const config::Address& add
   for (const config::HostPort& node : address.sentinels) {
     config::Address sentinel = address.At(node);
     sentinel.login = address.sentinel_login;
+    sentinel.usage.reset();
     const Result<config::HostPort> master = Ask(loop, sentinel, address.master_name);
     if (master.ok()) return address.At(*master);
     const Status& status = master.status();

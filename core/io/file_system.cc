@@ -1,6 +1,9 @@
 #include "core/io/file_system.h"
 
+#include <algorithm>
 #include <cstdlib>
+
+#include "core/base/text.h"
 
 namespace keyferry::io {
 
@@ -33,6 +36,18 @@ Status FileSystem::Replace(const std::string& path, std::string_view bytes) {
   if (status.ok()) return SyncDir(folder);
   Remove(temporary).Ignore();
   return status;
+}
+
+Result<std::unique_ptr<File>> FileSystem::OpenSpool(const std::string& dir) {
+  const std::string path = fmt::format("{}/keyferry-spool-{:x}", dir, RandomId());
+  KF_ASSIGN(auto file, Open(path, OpenMode::kCreate));
+  KF_TRY(Remove(path));
+  return file;
+}
+
+Result<size_t> FileSlice::ReadAt(uint64_t position, std::span<char> buffer) {
+  if (position >= size_) return size_t{0};
+  return file_->ReadAt(start_ + position, buffer.first(std::min(buffer.size(), size_ - position)));
 }
 
 std::string TemporaryDir() {

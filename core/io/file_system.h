@@ -66,6 +66,8 @@ class FileSystem {
   Result<std::string> ReadWhole(const std::string& path, size_t limit);
   // All or nothing, and durable: write "temp-NAME", sync, rename, sync the folder.
   Status Replace(const std::string& path, std::string_view bytes);
+  // A file in `dir` that has no name, and so goes when it is closed.
+  Result<std::unique_ptr<File>> OpenSpool(const std::string& dir);
 };
 
 FileSystem& RealFileSystem();
@@ -76,6 +78,20 @@ std::string TemporaryDir();
 // The two halves of a path. A bare name is in ".".
 std::string FolderOf(std::string_view path);
 std::string NameOf(std::string_view path);
+
+// A stretch of a file, for as long as that is open.
+class FileSlice final : public ByteSource {
+ public:
+  FileSlice(File& file, uint64_t start, uint64_t size) : file_(&file), start_(start), size_(size) {}
+
+  Result<size_t> ReadAt(uint64_t position, std::span<char> buffer) override;
+  [[nodiscard]] uint64_t size() const { return size_; }
+
+ private:
+  File* file_;
+  uint64_t start_;
+  uint64_t size_;
+};
 
 // Bytes that somebody else holds, for as long as this lives.
 class MemorySource final : public ByteSource {

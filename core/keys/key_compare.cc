@@ -7,9 +7,6 @@ namespace {
 
 using Kind = Mismatch::Kind;
 
-constexpr uint64_t kLargeKeyBytes = 1 << 20;
-constexpr uint64_t kPortionBytes = 2 << 20;
-
 values::FieldRule RuleAt(WallTime source_time) {
   return [source_time](Deadline stored) -> std::optional<Deadline> {
     const Deadline real = kFieldBias.Real(stored);
@@ -31,7 +28,7 @@ std::string Describe(std::optional<Deadline> deadline) {
 
 Result<KeyDigest> DigestOf(const KeyState& state, WallTime source_time) {
   KeyDigest digest = WithoutValue(state);
-  if (!state.exists || !state.dump) return digest;
+  if (!state.exists || !state.has_value()) return digest;
   KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
   KF_ASSIGN(digest.value, values::FingerprintOf(dump.payload->value(), RuleAt(source_time)));
   return digest;
@@ -77,8 +74,7 @@ std::optional<Mismatch> Compare(const KeyDigest& source, const KeyDigest& target
 
 Result<std::optional<Mismatch>> Compare(const KeyState& source, const KeyState& target,
                                         Millis tolerance) {
-  const bool same_bytes = source.dump && target.dump && !source.dump->text().empty() &&
-                          source.dump->text() == target.dump->text();
+  const bool same_bytes = !source.dump.empty() && source.dump == target.dump;
   if (same_bytes || !source.exists || !target.exists) {
     return Compare(WithoutValue(source), WithoutValue(target), source.time, tolerance);
   }
@@ -96,11 +92,11 @@ Result<SizedKeys> SplitBySize(RedisClient& servers, KeyList list) {
   SizedKeys portions;
   uint64_t bytes = 0;
   for (size_t i = 0; i < sizes.size(); ++i) {
-    if (sizes[i] > kLargeKeyBytes) {
-      portions.large.push_back(std::move(list.keys[i]));
+    if (sizes[i] > SizedKeys::kPortionBytes) {
+      portions.large.push_back({std::move(list.keys[i]), sizes[i]});
       continue;
     }
-    if (portions.small.empty() || bytes + sizes[i] > kPortionBytes) {
+    if (portions.small.empty() || bytes + sizes[i] > SizedKeys::kPortionBytes) {
       portions.small.push_back({list.db});
       bytes = 0;
     }

@@ -43,8 +43,15 @@ Millis ToleranceFor(const RedisClient& target, Millis asked = Millis(0));
 
 // Keys in portions that are safe to DUMP together, and those too large for that.
 struct SizedKeys {
+  // Of the server's memory. It dumps this much in a few milliseconds.
+  static constexpr uint64_t kPortionBytes = 1 << 20;
+
+  struct Large {
+    std::string key;
+    uint64_t bytes;
+  };
   std::vector<KeyList> small;
-  std::vector<std::string> large;
+  std::vector<Large> large;
 };
 Result<SizedKeys> SplitBySize(RedisClient& servers, KeyList list);
 

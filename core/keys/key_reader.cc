@@ -14,6 +14,16 @@ constexpr int kMaxRounds = 50;
 constexpr size_t kKeysPerTransaction = 256;
 constexpr uint64_t kGuessedElementBytes = 64;
 
+// Before 7.0 a deadline is the time left plus the server's time, which is read before and after
+// this many keys. They are read again if it has ticked meanwhile.
+constexpr size_t kKeysBetweenTimes = 32;
+
+void TakeDump(const Reply& reply, KeyState& state) {
+  state.exists = reply.type() == Reply::Type::kBulk;
+  state.dump = reply.text();
+  state.spooled = reply.Spooled();
+}
+
 std::string_view LengthCommand(std::string_view type) {
   if (type == "string") return "STRLEN";
   if (type == "list") return "LLEN";
@@ -25,9 +35,9 @@ std::string_view LengthCommand(std::string_view type) {
 }  // namespace
 
 Result<OpenDump> OpenDump::Of(const KeyState& state) {
-  OpenDump open{state.dump->Spooled()};
-  KF_ASSIGN(open.payload, open.spooled ? rdb::Payload::Open(*open.spooled, state.dump->text_size())
-                                       : rdb::Payload::Open(state.dump->text()));
+  OpenDump open{state.spooled ? std::make_unique<io::FileSlice>(*state.spooled) : nullptr};
+  KF_ASSIGN(open.payload, open.spooled ? rdb::Payload::Open(*open.spooled, open.spooled->size())
+                                       : rdb::Payload::Open(state.dump));
   return open;
 }
 
@@ -74,22 +84,16 @@ Status KeyReader::ReadThroughProxy(const KeyList& list, Parts parts) {
     if (parts == Parts::kValueAndDeadline) dumps.Add(Slot{}, {"DUMP", list.keys[i]});
   }
   KF_TRY(servers_.Run(dumps));
-  for (size_t i = 0; i < dumps.size(); ++i) {
-    states_[i].dump = dumps.reply(i);
-    states_[i].exists = dumps.reply(i).type() == Reply::Type::kBulk;
-  }
+  for (size_t i = 0; i < dumps.size(); ++i) TakeDump(dumps.reply(i), states_[i]);
   return {};
 }
 
-Status KeyReader::HideExcludedTypes(const Selection& selection) {
-  if (!selection.filters_types()) return {};
-  for (KeyState& state : states_) {
-    if (!state.exists || !state.dump) continue;
-    KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
-    if (selection.IncludesType(rdb::KindName(dump.payload->value().kind()))) continue;
-    state.exists = false;
-    state.deadline.reset();
-  }
+Status HideIfExcluded(const Selection& selection, KeyState& state) {
+  if (!selection.filters_types() || !state.exists || !state.has_value()) return {};
+  KF_ASSIGN(const OpenDump dump, OpenDump::Of(state));
+  if (selection.IncludesType(rdb::KindName(dump.payload->value().kind()))) return {};
+  state.exists = false;
+  state.deadline.reset();
   return {};
 }
 
@@ -151,18 +155,14 @@ void KeyReader::Ask(Requests& requests, const KeyList& list, Parts parts, Group&
   };
   if (in_transactions_) requests.Add(slot, {"MULTI"});
   for (const size_t index : group.keys) {
-    const std::string& key = list.keys[index];
-    if (parts == Parts::kValueAndDeadline) add({"DUMP", key});
-    if (HasExpireTime()) {
-      add({"PEXPIRETIME", key});
-    } else {
-      add({"TIME"});
-      add({"PTTL", key});
-      add({"TIME"});
-    }
+    if (parts == Parts::kValueAndDeadline) add({"DUMP", list.keys[index]});
   }
+  for (size_t n = 0; n < group.keys.size(); ++n) {
+    if (!HasExpireTime() && n % kKeysBetweenTimes == 0) add({"TIME"});
+    add({HasExpireTime() ? "PEXPIRETIME" : "PTTL", list.keys[group.keys[n]]});
+  }
+  if (in_transactions_ || !HasExpireTime()) add({"TIME"});
   if (!in_transactions_) return;
-  add({"TIME"});
   if (prober_ != nullptr) {
     group.probe = prober_->NewProbe();
     resp::AppendCommand(requests.Extend(), group.probe.views());
@@ -178,25 +178,25 @@ Status KeyReader::Take(std::span<const Reply> replies, Parts parts, const Group&
   const bool with_value = parts == Parts::kValueAndDeadline;
   auto next = [&, at = size_t{0}]() mutable -> const Reply& { return replies[at++]; };
   for (const size_t index : group.keys) {
-    KeyState& state = states_[index] = {};
-    if (with_value) state.dump = next();
-    const auto before = HasExpireTime() ? WallTime() : next().Time();
-    const int64_t left = next().integer();
+    states_[index] = {};
+    if (with_value) TakeDump(next(), states_[index]);
+  }
+  std::optional<WallTime> before = HasExpireTime() ? WallTime() : next().Time();
+  std::vector<int64_t> lefts;
+  for (auto rest = group.keys; !rest.empty(); rest = rest.subspan(lefts.size())) {
+    lefts.resize(std::min(rest.size(), kKeysBetweenTimes));
+    for (int64_t& left : lefts) left = next().integer();
     const auto after = HasExpireTime() ? WallTime() : next().Time();
-    // Before 7.0 a key can expire between two commands of a transaction.
-    const bool dumped = with_value && state.dump->type() == Reply::Type::kBulk;
-    const bool vanished = dumped && left == -2;
-    state.exists = with_value ? dumped : left != -2;
-    if (vanished ||
-        (left >= 0 && (!before || before != after || (left == 0 && !HasExpireTime())))) {
-      inexact.push_back(index);
-    } else if (left >= 0) {
-      const int64_t most = std::numeric_limits<int64_t>::max() - ToUnixMs(*before);
-      state.deadline = *before + Millis(std::min(left, most));
+    for (size_t n = 0; n < lefts.size(); ++n) {
+      KeyState& state = states_[rest[n]];
+      if (with_value && !state.exists) continue;
+      if (!TakeDeadline(lefts[n], before == after ? before : std::nullopt, state))
+        inexact.push_back(rest[n]);
     }
+    before = after;
   }
   if (!in_transactions_) return {};
-  const WallTime time = next().Time().value_or(WallTime());
+  const WallTime time = (HasExpireTime() ? next().Time() : before).value_or(WallTime());
   KF_ASSIGN(const StreamPoint point,
             prober_ != nullptr ? Resolve(group.probe, next().text()) : Result(StreamPoint()));
   for (const size_t index : group.keys) {
@@ -204,6 +204,18 @@ Status KeyReader::Take(std::span<const Reply> replies, Parts parts, const Group&
     states_[index].point = point;
   }
   return {};
+}
+
+// `left` counts from `from`, if that is known. False if the key has to be read again.
+bool KeyReader::TakeDeadline(int64_t left, std::optional<WallTime> from, KeyState& state) const {
+  // Before 7.0 a key can expire between two commands of a transaction.
+  if (left == -2) return !state.exists;
+  state.exists = true;
+  if (left < 0) return true;
+  if (!from || (left == 0 && !HasExpireTime())) return false;
+  state.deadline =
+      *from + Millis(std::min(left, std::numeric_limits<int64_t>::max() - ToUnixMs(*from)));
+  return true;
 }
 
 Result<StreamPoint> KeyReader::Resolve(const OffsetProbe& probe, std::string_view reply) {

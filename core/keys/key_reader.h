@@ -17,18 +17,25 @@ struct KeyState {
   // The key's slot is moving, or has left the one server that was asked. Nothing else is known.
   bool elsewhere = false;
   std::optional<Deadline> deadline;  // As stored.
-  std::optional<Reply> dump;
+  // The payload, if the value was read, is in one of these two.
+  std::string_view dump;
+  std::optional<io::FileSlice> spooled;
   WallTime time;  // The server's, just after the reading.
   StreamPoint point;
+
+  [[nodiscard]] bool has_value() const { return !dump.empty() || spooled; }
 };
 
 // A DUMP payload, opened. It lives no longer than the reading that it came from.
 struct OpenDump {
-  std::unique_ptr<io::ByteSource> spooled;
+  std::unique_ptr<io::FileSlice> spooled;
   std::unique_ptr<rdb::Payload> payload;
 
   static Result<OpenDump> Of(const KeyState& state);
 };
+
+// Has a value that `selection` leaves out by its type count as missing.
+Status HideIfExcluded(const Selection& selection, KeyState& state);
 
 // A command whose reply tells where a source's stream stood when it ran.
 struct OffsetProbe {
@@ -65,8 +72,6 @@ class KeyReader {
   Status Read(const KeyList& list, Parts parts);
   // Of the key at that place in the list; valid until the next Read.
   [[nodiscard]] const KeyState& state(size_t index) const { return states_[index]; }
-  // Has the values that `selection` leaves out by their type count as missing.
-  Status HideExcludedTypes(const Selection& selection);
   [[nodiscard]] bool from_replica() const { return from_replica_; }
 
  private:
@@ -85,6 +90,7 @@ class KeyReader {
   void Ask(Requests& requests, const KeyList& list, Parts parts, Group& group);
   Status Take(std::span<const Reply> replies, Parts parts, const Group& group,
               std::vector<size_t>& inexact);
+  bool TakeDeadline(int64_t left, std::optional<WallTime> from, KeyState& state) const;
   Result<StreamPoint> Resolve(const OffsetProbe& probe, std::string_view reply);
 
   RedisClient& servers_;

@@ -8,8 +8,10 @@ namespace keyferry {
 namespace {
 
 constexpr size_t kKeysPerStep = 1000;
+constexpr size_t kKeysInFirstStep = 16;
 // Bookkeeping keys are kept in a database that is otherwise empty, one for each shard.
 constexpr uint64_t kMaxSpareDbKeys = 1024;
+constexpr size_t kDbsPerLot = 32;
 
 // A server before 2.8 can only list its keys all at once.
 Status ListKeys(Node& node, Db db, const KeyListVisitor& visit) {
@@ -26,9 +28,10 @@ Status ListKeys(Node& node, Db db, const KeyListVisitor& visit) {
 
 Status ScanDb(Node& node, Db db, const KeyListVisitor& visit, std::string_view type) {
   std::string cursor = "0";
+  size_t step = kKeysInFirstStep;
   do {
     KF_TRY(node.Select(db));
-    const resp::Decimal count(kKeysPerStep);
+    const resp::Decimal count(static_cast<int64_t>(step));
     const std::array<std::string_view, 6> args = {"SCAN", cursor, "COUNT", count, "TYPE", type};
     KF_ASSIGN(const Reply reply, node.Send(resp::Args(args).first(type.empty() ? 4 : 6)));
     if (reply.text().starts_with("ERR unknown command")) return ListKeys(node, db, visit);
@@ -38,14 +41,46 @@ Status ScanDb(Node& node, Db db, const KeyListVisitor& visit, std::string_view t
     }
     cursor = reply[0].text();
     KeyList list{db};
-    list.keys.reserve(reply[1].size());
+    size_t bytes = 0;
     for (const Reply& key : reply[1]) {
+      bytes += key.text().size();
       if (auto name = key.text(); StripPrefix(node.key_prefix(), name))
         list.keys.emplace_back(name);
     }
-    if (!list.keys.empty()) KF_TRY(visit(list));
+    step = std::clamp<size_t>(step * KeyList::kMostBytes / (bytes + 1), 1, kKeysPerStep);
+    KF_TRY(VisitInParts(std::move(list), visit));
   } while (cursor != "0");
   return {};
+}
+
+// How many keys of keyferry's own each of those databases has, if it is small enough to list.
+Result<std::map<Db, uint64_t>> CountOwnKeys(Node& node, const std::map<Db, uint64_t>& counts) {
+  std::vector<Db> small;
+  for (const auto& [db, count] : counts) {
+    if (count <= kMaxSpareDbKeys) small.push_back(db);
+  }
+  std::map<Db, uint64_t> own;
+  // Where there is only database 0, SELECT may be unknown.
+  if (small.size() == 1) {
+    KF_ASSIGN(const auto names, OwnKeysIn(node, small[0], 0));
+    return std::map<Db, uint64_t>{{small[0], names.size()}};
+  }
+  for (auto rest = std::span(small); !rest.empty();) {
+    const auto lot = rest.first(std::min(kDbsPerLot, rest.size()));
+    rest = rest.subspan(lot.size());
+    node.ForgetDb();
+    for (const Db db : lot) {
+      node.Queue({"SELECT", resp::Decimal(db)});
+      node.Queue({"KEYS", std::string(kOwnPrefix) + "*"});
+    }
+    for (const Db db : lot) {
+      KF_ASSIGN(const Reply selected, node.Read());
+      KF_ASSIGN(const Reply names, node.Read());
+      if (names.error().temporary()) return node.Fail(names.error().In("KEYS"));
+      if (!selected.is_error()) own[db] = names.size();
+    }
+  }
+  return own;
 }
 
 Result<KeyList> RandomKeys(Node& node, Db db, size_t count) {
@@ -63,6 +98,21 @@ Result<KeyList> RandomKeys(Node& node, Db db, size_t count) {
 }
 
 }  // namespace
+
+Status VisitInParts(KeyList list, const KeyListVisitor& visit) {
+  KeyList part{list.db};
+  part.keys.reserve(list.keys.size());
+  size_t bytes = 0;
+  for (std::string& key : list.keys) {
+    bytes += key.size();
+    part.keys.push_back(std::move(key));
+    if (bytes < KeyList::kMostBytes && &key != &list.keys.back()) continue;
+    KF_TRY(visit(part));
+    part = {list.db};
+    bytes = 0;
+  }
+  return {};
+}
 
 Status ScanKeys(Node& node, const KeyListVisitor& visit, std::string_view type) {
   KF_ASSIGN(const resp::Info keyspace, node.Info("keyspace"));
@@ -112,10 +162,9 @@ Result<std::vector<std::string>> OwnKeysIn(Node& node, Db db, uint64_t count) {
 Result<std::map<Db, uint64_t>> CountKeys(Node& node, const std::map<Db, uint64_t>& own) {
   KF_ASSIGN(const resp::Info keyspace, node.Info("keyspace"));
   std::map<Db, uint64_t> counts = keyspace.key_counts();
-  for (auto& [db, count] : counts) {
-    KF_ASSIGN(const auto listed, OwnKeysIn(node, db, count));
-    count -= std::min(count, std::max<uint64_t>(listed.size(), own.contains(db) ? own.at(db) : 0));
-  }
+  KF_ASSIGN(auto listed, CountOwnKeys(node, counts));
+  for (auto& [db, count] : counts)
+    count -= std::min(count, std::max(listed[db], own.contains(db) ? own.at(db) : 0));
   std::erase_if(counts, [](const auto& entry) { return entry.second == 0; });
   return counts;
 }

@@ -12,11 +12,17 @@ namespace keyferry {
 
 // Keys of one database.
 struct KeyList {
+  // A list is handed on once its names take this much, since each command on it copies them.
+  static constexpr size_t kMostBytes = 512 << 10;
+
   Db db = 0;
   std::vector<std::string> keys;
 };
 
 using KeyListVisitor = std::function<Status(KeyList&)>;
+
+// In parts of about kMostBytes, and not at all if it is empty.
+Status VisitInParts(KeyList list, const KeyListVisitor& visit);
 
 // Visits every key that is on the server throughout, about a thousand at a time. As with SCAN,
 // a key may come twice if the server's table shrinks meanwhile.

@@ -125,8 +125,15 @@ void Input::MakeRoom(size_t size) {
 
 void Input::SumUpTo(uint64_t target) {
   if (target <= summed_) return;
-  checksum_ = Crc64({begin_ + (summed_ - base_), target - summed_}, checksum_);
+  const std::string_view bytes(begin_ + (summed_ - base_), target - summed_);
+  checksum_ = Crc64(bytes, checksum_);
+  if (tee_) tee_(bytes);
   summed_ = target;
+}
+
+void Input::Tee(std::function<void(std::string_view)> tee) {
+  SumUpTo(position());
+  tee_ = std::move(tee);
 }
 
 uint64_t Input::Checksum() {

@@ -5,6 +5,7 @@
 #include <functional>
 #include <limits>
 #include <memory>
+#include <string>
 #include <string_view>
 
 #include "core/base/status.h"
@@ -20,6 +21,10 @@ constexpr uint64_t LittleEndian(std::string_view bytes) {
   uint64_t value = 0;
   for (size_t i = bytes.size(); i-- > 0;) value = value << 8 | static_cast<uint8_t>(bytes[i]);
   return value;
+}
+
+inline void AppendLittleEndian(std::string& out, uint64_t value, size_t size) {
+  for (size_t i = 0; i < size; ++i) out.push_back(static_cast<char>(value >> (8 * i)));
 }
 
 constexpr uint64_t BigEndian(std::string_view bytes) {
@@ -91,6 +96,8 @@ class Input {
   void EnableChecksum() { summed_ = 0; }
   // The CRC64 of everything before position().
   uint64_t Checksum();
+  // With the checksum enabled: gives `tee` each byte from position() on, up to the next call.
+  void Tee(std::function<void(std::string_view)> tee);
 
  private:
   [[nodiscard]] size_t available() const { return static_cast<size_t>(end_ - next_); }
@@ -121,6 +128,7 @@ class Input {
 
   uint64_t summed_ = kNoEnd;  // Never before base_.
   uint64_t checksum_ = 0;
+  std::function<void(std::string_view)> tee_;
   Status status_;
 };
 

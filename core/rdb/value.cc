@@ -65,6 +65,16 @@ Status Value::PassRaw(const PieceSink& sink) {
   return input_.Pass(size, sink);
 }
 
+Status Value::PassRawOnce(const PieceSink& sink) {
+  Status passed;
+  input_.Tee([&](std::string_view piece) {
+    if (passed.ok()) passed = sink(piece);
+  });
+  const Status ended = FindEnd(Input::kNoEnd);
+  input_.Tee({});
+  return ended.ok() ? passed : ended;
+}
+
 Status Value::Decode(Visitor& visitor) {
   input_.Seek(start_);
   KF_TRY(DecodeValue(input_, *encoding_, visitor));
@@ -93,10 +103,6 @@ namespace {
 constexpr size_t kVersionBytes = 2;
 constexpr size_t kChecksumBytes = 8;
 constexpr size_t kFooterBytes = kVersionBytes + kChecksumBytes;
-
-void AppendLittleEndian(std::string& out, uint64_t value, size_t size) {
-  for (size_t i = 0; i < size; ++i) out.push_back(static_cast<char>(value >> (8 * i)));
-}
 
 uint64_t BodySize(uint64_t size) { return size - std::min<uint64_t>(size, kFooterBytes); }
 

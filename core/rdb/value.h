@@ -43,6 +43,8 @@ class Value {
   // The encoded bytes after the type, however many, in flat memory.
   Result<uint64_t> RawSize();
   Status PassRaw(const PieceSink& sink);
+  // The same without going back, for an RDB that cannot be read twice. Only as the first call.
+  Status PassRawOnce(const PieceSink& sink);
 
   // Holds one element or packed node at a time. kFailed for a module's value, unless it is a
   // vector set.

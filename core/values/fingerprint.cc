@@ -194,15 +194,6 @@ Fingerprint Digester::Finish() const {
 
 using MaybeFingerprint = std::optional<Fingerprint>;
 
-// TYPE answers with a module's own name for its values.
-rdb::Kind KindNamed(std::string_view name) {
-  using enum rdb::Kind;
-  for (const rdb::Kind kind : {kString, kList, kSet, kSortedSet, kHash, kStream, kArray}) {
-    if (rdb::KindName(kind) == name) return kind;
-  }
-  return kModule;
-}
-
 Result<MaybeFingerprint> ReadDumped(LiveValue& live, std::string_view key, const FieldRule& rule) {
   KF_ASSIGN(const Reply dump, live.Call({"DUMP", key}));
   if (dump.type() == Reply::Type::kNil) return MaybeFingerprint();
@@ -228,17 +219,15 @@ Result<Fingerprint> FingerprintOf(rdb::Value& value, const FieldRule& rule) {
 Result<MaybeFingerprint> ReadFingerprint(const Caller& call, std::string_view key,
                                          resp::Version server, const FieldRule& rule) {
   LiveValue live(call, key, server);
-  const Result<Reply> type = live.Call({"TYPE", key});
-  KF_TRY(type);
-  if (type->text() == "none") return MaybeFingerprint();
-  const rdb::Kind kind = KindNamed(type->text());
+  KF_ASSIGN(const auto kind, live.ReadKind());
+  if (!kind) return MaybeFingerprint();
   if (kind == rdb::Kind::kModule) return ReadDumped(live, key, rule);
 
-  Digester digester(kind, rule);
-  KF_TRY(live.Visit(kind, digester));
+  Digester digester(*kind, rule);
+  KF_TRY(live.Visit(*kind, digester));
   // A key that has gone reads as an empty one.
-  KF_ASSIGN(const Reply type_after, live.Call({"TYPE", key}));
-  if (type_after.text() != type->text()) return LiveValue::Changed();
+  KF_ASSIGN(const auto kind_after, live.ReadKind());
+  if (kind_after != kind) return LiveValue::Changed();
   return MaybeFingerprint(digester.Finish());
 }
 

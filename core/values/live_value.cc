@@ -74,6 +74,17 @@ Result<Reply> LiveValue::CallWith(resp::Args args) {
   return reply;
 }
 
+Result<std::optional<Kind>> LiveValue::ReadKind() {
+  KF_ASSIGN(const Reply type, Call({"TYPE", key_}));
+  if (type.text() == "none") return std::optional<Kind>();
+  using enum Kind;
+  for (const Kind kind : {kString, kList, kSet, kSortedSet, kHash, kStream, kArray}) {
+    if (rdb::KindName(kind) == type.text()) return std::optional(kind);
+  }
+  // TYPE answers with a module's own name for its values.
+  return std::optional(kModule);
+}
+
 Status LiveValue::Visit(Kind kind, rdb::Visitor& visitor) {
   KF_ASSIGN(const Reply before, Call({SizeCommand(kind), key_}));
   KF_ASSIGN(const int64_t seen, Content(kind, before.integer(), visitor));

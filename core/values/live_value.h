@@ -22,6 +22,8 @@ class LiveValue {
   Result<Reply> Call(std::initializer_list<std::string_view> args) {
     return CallWith({args.begin(), args.size()});
   }
+  // Nothing if the key is missing.
+  Result<std::optional<rdb::Kind>> ReadKind();
   Status Visit(rdb::Kind kind, rdb::Visitor& visitor);
 
  private:

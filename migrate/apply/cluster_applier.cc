@@ -74,6 +74,7 @@ class ClusterApplier final : public Applier {
   Status Run(Batch& batch, bool uncertain) {
     const auto& commands = batch.commands();
     relay_time_ = {};
+    requests_.BorrowFrom(batch.lent);
     for (size_t i = 0; i < commands.size();) {
       const bool relayed = commands[i].relay != Batch::Relayed::kNothing;
       if (commands[i].reach == Batch::Reach::kEveryNode) {

@@ -7,6 +7,8 @@ namespace {
 std::vector<config::Address> SourcesOf(const config::Options& options) {
   std::vector<config::Address> sources = {*options.source};
   sources.insert(sources.end(), options.more_sources.begin(), options.more_sources.end());
+  const auto usage = std::make_shared<config::Usage>();
+  for (config::Address& source : sources) source.usage = usage;
   return sources;
 }
 

@@ -17,7 +17,7 @@ class Endpoints {
                                                      Millis timeout = NodeOptions().timeout) const;
   Result<std::unique_ptr<RedisClient>> ConnectTarget(net::Loop& loop, NodeOptions node = {}) const;
 
-  const std::vector<config::Address> sources;
+  const std::vector<config::Address> sources;   // They share one record of usage.
   const std::optional<config::Address> target;  // None for a proxy.
 
  private:

@@ -33,14 +33,20 @@ struct ExplainShortfallRequest {
 
 // Compares keys with the target at the offset where the source had them.
 struct CheckKeysRequest {
-  KeyList list;
+  struct Found {
+    Db db;
+    std::string key;
+    Mismatch mismatch;
+  };
+
+  std::vector<KeyList> lists;
   KeyReader::Parts parts = KeyReader::Parts::kValueAndDeadline;
-  bool large = false;  // The source may take long over it.
+  bool large = false;  // They are too large to DUMP, and may take minutes.
   bool repair = false;
   bool reindex = false;  // The journal may know nothing of these keys' deadlines.
 
   // Also after an error. A key that was in doubt is simply repaired.
-  std::vector<std::pair<std::string, Mismatch>> mismatches;
+  std::vector<Found> mismatches;
 };
 
 // Loads the source's function libraries into masters of the target that are new, or have lost them.

@@ -10,6 +10,9 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr size_t kDoubtsNamed = 3;
+// Their repair takes about a second.
+constexpr uint64_t kDoubtsInAPause = 16384;
+constexpr uint64_t kBulkInAPause = 32 << 20;
 
 Holding HoldingOf(const config::Options& options) {
   if (!options.target_proxy.empty()) return Holding::kNone;
@@ -21,8 +24,11 @@ Holding HoldingOf(const config::Options& options) {
 std::string Progress::DescribeDoubts(size_t shard) const {
   const auto age =
       std::chrono::floor<std::chrono::seconds>(Since(oldest_doubt.value_or(SteadyNow())));
-  return fmt::format("shard {} has had {} in doubt for up to {} s, starting with {}", shard,
-                     KeysInWords(keys_in_doubt), age.count(), first_in_doubt);
+  return fmt::format("shard {} has had {} in doubt for up to {} s, starting with {}{}", shard,
+                     KeysInWords(keys_in_doubt), age.count(), first_in_doubt,
+                     repair_awaits.empty() || !has_bulky_doubts
+                         ? ""
+                         : "; the repair of large keys waits for " + repair_awaits);
 }
 
 ShardState::ShardState(Journal& whole, size_t shard, aof::Store& aof, bool skips,
@@ -135,18 +141,34 @@ Status ShardState::FlushJournal() {
   // A key that we came too late for may expire on the target until it has been repaired.
   const bool late = deadlines.TakeLate();
   if (late) late_since_ = SteadyNow();
-  std::string first;
-  const std::vector<Doubts::Open> oldest = doubts.Next(kDoubtsNamed);
-  for (const Doubts::Open& open : oldest) first += (first.empty() ? "" : ", ") + Quote(open.key);
-  if (!oldest.empty()) first += fmt::format(" in db {}", oldest.front().db);
   progress.With([&](Progress& p) {
-    p.first_in_doubt = std::move(first);
+    p.has_bulky_doubts = doubts.bulky() > 0;
+    p.doubts_fit_a_pause = !repairs_fail && DoubtsFitAPause();
     p.keys_in_doubt = doubts.count();
     p.oldest_doubt = doubts.oldest();
     if (late_since_) p.late = SteadyNow();
   });
   if (!late && doubts.oldest().value_or(SteadyTime::max()) > late_since_) late_since_.reset();
   return WriteInventory();
+}
+
+bool ShardState::DoubtsFitAPause() const {
+  return !doubts.spilled() && doubts.count() <= kDoubtsInAPause && doubts.bulk() <= kBulkInAPause;
+}
+
+void ShardState::DescribeDoubts() {
+  std::string first;
+  size_t named = 0;
+  for (auto each = doubts.all().begin(); each != doubts.all().end() && named < kDoubtsNamed;
+       ++each) {
+    const Doubts::Open& open = each->second;
+    first += fmt::format("{}{} in db {} ({})", named++ == 0 ? "" : ", ", Quote(open.key), open.db,
+                         Describe(open.why));
+  }
+  progress.With([&](Progress& p) {
+    p.first_in_doubt = std::move(first);
+    p.doubts_fit_a_pause = !repairs_fail && DoubtsFitAPause();
+  });
 }
 
 Status ShardState::RecoverJournal(const Status& status) {

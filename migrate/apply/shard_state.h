@@ -1,12 +1,14 @@
 // What a shard's replay keeps from one connection to the target to the next.
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <optional>
 #include <set>
 
 #include "core/base/guarded.h"
 #include "migrate/apply/expiry/deadline_index.h"
+#include "migrate/apply/fork_pace.h"
 #include "migrate/apply/journal/doubts.h"
 #include "migrate/apply/journal/inventory.h"
 #include "migrate/apply/journal/journal.h"
@@ -32,7 +34,11 @@ struct Progress {
   uint64_t keys_repaired_by_deleting = 0;
   uint64_t keys_in_doubt = 0;
   std::optional<SteadyTime> oldest_doubt;
-  std::string first_in_doubt;  // A few of the oldest, quoted.
+  std::string first_in_doubt;  // A few of the oldest, each with its reason.
+  std::string repair_awaits;   // What the repair of the bulky ones is waiting for.
+  bool has_bulky_doubts = false;
+  // Whether they could all be repaired in a moment, if writes were paused.
+  bool doubts_fit_a_pause = false;
   // Deadlines that were due by this time have been held, or their keys put in doubt.
   SteadyTime cron_ran;
   SteadyTime late;  // Up to then, keys that expired on the target are accounted for.
@@ -65,6 +71,9 @@ class ShardState {
   // damaged, all keys are checked instead.
   Status FlushJournal();
   Status RecoverJournal(const Status& status);
+  // Brings the description of the doubts in `progress` up to date.
+  void DescribeDoubts();
+  [[nodiscard]] bool DoubtsFitAPause() const;
   // Shown in status, and logged when it changes.
   void SetObstacle(const Status& obstacle);
   Status SetApplied(std::optional<StreamPoint> point);
@@ -90,6 +99,9 @@ class ShardState {
   SlotSet slots;           // Those that the shard owns on the source.
   DeadlineIndex deadlines;
   Doubts doubts;
+  ForkPace fork_pace;
+  bool repairs_fail = false;
+  std::atomic<bool> pause_is_near = false;  // From any thread.
   Inventory inventory;
   // From any thread. While a cutover wants them: the streams whose consumer groups may have moved
   // on.

@@ -73,7 +73,7 @@ class Shards {
  private:
   Result<std::unique_ptr<Shard>> Open(size_t index, const FolderRecord& record);
   void StartReplayOf(Shard& shard);
-  Result<std::shared_ptr<void>> TakeSnapshotTurn(net::Loop& loop);
+  Result<std::shared_ptr<void>> TakeSnapshotTurn(net::Loop& loop, Millis timeout);
 
   const config::Options& options_;
   Journal& journal_;

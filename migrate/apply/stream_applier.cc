@@ -58,7 +58,9 @@ Status RecordRefusal(ShardState& shard, CommandCatalog& catalog, const Batch& ba
   const bool inputs_too = !IsRoutine(refusal.error) || refused.DbOf(keys.size() - 1) != entry.db;
   for (size_t i = 0; i < keys.size(); ++i) {
     if (inputs_too || refused.Writes(i))
-      KF_TRY(shard.doubts.Add(command.db, keys[i], Doubt::kValue));
+      KF_TRY(shard.doubts.Add(
+          command.db, keys[i], Doubt::kValue,
+          IsRoutine(refusal.error) ? Suspicion::kUnknownOutcome : Suspicion::kRefused));
   }
   return {};
 }
@@ -81,7 +83,9 @@ Status SpreadDoubt(ShardState& shard, const Batch& batch, std::span<const Batch:
   if (!worst) return {};
   for (const Batch::Note& output : outputs) {
     const std::string_view key = batch.KeyOf(output);
-    KF_TRY(shard.doubts.Add(output.db, key, *worst, since.value_or(SteadyNow())));
+    KF_TRY(shard.doubts.Add(output.db, key, *worst,
+                            since ? Suspicion::kBuiltFromDoubt : Suspicion::kBuiltFromUnchecked,
+                            since.value_or(SteadyNow())));
     for (const Batch::Note* cause : causes) {
       if (cause->db == output.db) shard.doubts.NoteCause(output.db, key, batch.KeyOf(*cause));
     }
@@ -106,8 +110,10 @@ Status RecordNotes(ShardState& shard, const Batch& batch) {
       continue;
     }
     for (const Batch::Note& note : run) {
-      KF_TRY(shard.doubts.Add(note.db, batch.KeyOf(note),
-                              kind == NoteKind::kEstimated ? Doubt::kDeadline : Doubt::kValue));
+      const std::string_view key = batch.KeyOf(note);
+      KF_TRY(kind == NoteKind::kEstimated
+                 ? shard.doubts.Add(note.db, key, Doubt::kDeadline, Suspicion::kEstimate)
+                 : shard.doubts.Add(note.db, key, Doubt::kValue, Suspicion::kNotReplayed));
     }
   }
   return {};
@@ -137,6 +143,8 @@ Status RecordConsequences(ShardState& shard, CommandCatalog& catalog, const Batc
 // A batch keeps the target from its other clients for about a millisecond.
 constexpr size_t kBatchCommands = 2048;
 constexpr size_t kBatchBytes = 256 << 10;
+// A larger transaction is sent in several batches, and a larger command ends its batch.
+constexpr uint64_t kLargestAtomicBytes = 4 << 20;
 constexpr Offset kNoLimit(std::numeric_limits<int64_t>::max());
 
 }  // namespace
@@ -173,6 +181,7 @@ Status StreamApplier::RecallUnseen(const Checkpoint& checkpoint) {
   while ((*cursor)->offset() < checkpoint.applied) {
     KF_ASSIGN(const aof::Entry* entry, (*cursor)->Next());
     if (entry == nullptr) break;
+    batch.lent.Reset(entry->raw.size() > kLargestAtomicBytes ? entry->raw : "");
     KF_TRY(builder_.Add(*entry, batch));
   }
   return RecordConsequences(shard_, builder_.catalog(), batch);
@@ -222,14 +231,21 @@ Result<std::optional<effect::Wipe>> StreamApplier::Fill(Batch& batch, Offset lim
   shard_.deadlines.Tick();
   // One batch takes effect in each round trip, so over a long link they are larger.
   const size_t scale = target_.link_scale();
-  for (size_t count = 0; batch.to < limit; ++count) {
-    const bool full =
-        count >= kBatchCommands * scale || batch.bytes().size() >= kBatchBytes * scale ||
-        static_cast<uint64_t>(batch.to - batch.from) >= capabilities_.max_request_bytes / 2 ||
-        throttle_.IsFull(batch.carried, batch.bytes().size());
-    if (full && !batch.in_transaction()) break;
+  const uint64_t most_bytes = capabilities_.max_request_bytes;
+  const auto bytes_since = [&](Offset start) { return static_cast<uint64_t>(batch.to - start); };
+  Offset boundary = batch.from;
+  for (size_t count = 0; batch.to < limit && !batch.lent.lends(); ++count) {
+    if (!batch.in_transaction()) boundary = batch.to;
+    const bool full = batch.in_transaction()
+                          ? bytes_since(boundary) >= std::min(kLargestAtomicBytes, most_bytes / 2)
+                          : count >= kBatchCommands * scale ||
+                                batch.bytes().size() >= kBatchBytes * scale ||
+                                bytes_since(batch.from) >= most_bytes / 4 ||
+                                throttle_.IsFull(batch.carried, batch.bytes().size());
+    if (full) break;
     KF_ASSIGN(const aof::Entry* entry, cursor_->Next());
     if (entry == nullptr) break;
+    if (entry->raw.size() > kLargestAtomicBytes) batch.lent.Reset(entry->raw);
     KF_ASSIGN(const auto wipe, builder_.Add(*entry, batch));
     if (wipe) {
       wipe_end = entry->end;

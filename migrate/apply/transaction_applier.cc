@@ -75,11 +75,12 @@ class TransactionApplier final : public Applier {
       AppendPrefixed(prefixed_, node_.key_prefix(), bytes);
       bytes = prefixed_;
     }
-    if (in_flight_ == nullptr && bytes.size() < kSmallBatchBytes) {
+    if (in_flight_ == nullptr && bytes.size() < kSmallBatchBytes && !batch.lent.lends()) {
       node_.stream().Send(small_.assign(kMulti).append(bytes).append(kExec));
     } else {
       node_.stream().Send(kMulti);
-      node_.stream().Send(bytes);
+      if (const Status sent = batch.lent.Send(node_.stream(), bytes, node_.timeout()); !sent.ok())
+        return node_.Fail(sent);
       KF_TRY(Drain(confirm));
       node_.stream().Send(kExec);
     }

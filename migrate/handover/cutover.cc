@@ -58,13 +58,13 @@ class Cutover {
     const SteadyTime give_up = SteadyNow() + options_.timeout;
     // The last count may be out of date, so only what no wait can mend is refused here.
     KF_TRY(JudgeReadiness(steps_.report()).Refusal(/*force=*/true));
-    KF_TRY(steps_.CatchUp(give_up));
+    KF_TRY(steps_.CatchUp(give_up, Excused::kByPause));
     KF_TRY(steps_.Recount(give_up));
     KF_TRY(CheckReadiness());
     Warn(SkewWarning(steps_.report()));
     KF_ASSIGN(CutoverSteps::Source source, steps_.Prepare());
     KF_TRY(WarnOfGroups(steps_.CopyAllEntriesRead()));
-    KF_TRY(steps_.CatchUp(SteadyNow() + options_.timeout));
+    KF_TRY(steps_.CatchUp(SteadyNow() + options_.timeout, Excused::kByPause));
     return source;
   }
 
@@ -132,7 +132,7 @@ class Cutover {
       Say("pausing the source's replicas too, since Sentinel may promote one");
       KF_TRY(pauses_.back().Begin());
     }
-    KF_TRY(steps_.CatchUp(give_up_));
+    KF_TRY(steps_.CatchUp(give_up_, Excused::kNone));
     const uint64_t writes = steps_.activity().client_writes;
     KF_ASSIGN(const KeyCounts counts,
               steps_.Count(CountKeysRequest::Then::kRepairAll, Until(give_up_)));

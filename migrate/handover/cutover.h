@@ -1,6 +1,7 @@
 // Hands the target over to the application: the order of the steps, and what calls it off.
 #pragma once
 
+#include "migrate/reconcile/catch_up.h"
 #include "migrate/reconcile/key_counts.h"
 #include "migrate/report/cutover_outcome.h"
 #include "migrate/report/status_report.h"
@@ -34,7 +35,7 @@ class CutoverSteps {
   virtual Status LookAfresh(SteadyTime give_up) = 0;
 
   // Until all that the source has written is on the target, repairs and sweeps included.
-  virtual Status CatchUp(SteadyTime give_up) = 0;
+  virtual Status CatchUp(SteadyTime give_up, Excused excused) = 0;
   // The same for the stream alone, but up to the master where a replica is followed.
   virtual Status ReachMasters(SteadyTime give_up) = 0;
   virtual Status Recount(SteadyTime give_up) = 0;

@@ -18,7 +18,15 @@ Status SetStage(Journal& journal, Stage stage) {
 }  // namespace
 
 ShardCutover::~ShardCutover() {
-  for (Shard* shard : shards_.active()) shard->state->streams_read.Set(std::nullopt);
+  for (Shard* shard : shards_.active()) {
+    shard->state->streams_read.Set(std::nullopt);
+    shard->state->pause_is_near = false;
+  }
+}
+
+Status ShardCutover::CatchUp(SteadyTime give_up, Excused excused) {
+  for (Shard* shard : shards_.active()) shard->state->pause_is_near = true;
+  return watches_.CatchUp(loop_, give_up, excused);
 }
 
 CutoverSteps::Activity ShardCutover::activity() {

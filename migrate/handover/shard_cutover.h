@@ -23,7 +23,7 @@ class ShardCutover final : public CutoverSteps {
   Activity activity() override;
   Status Obstacle() override { return watches_.Obstacle(); }
   Status LookAfresh(SteadyTime give_up) override { return watches_.LookAfresh(loop_, give_up); }
-  Status CatchUp(SteadyTime give_up) override { return watches_.CatchUp(loop_, give_up); }
+  Status CatchUp(SteadyTime give_up, Excused excused) override;
   Status ReachMasters(SteadyTime give_up) override;
   Status Recount(SteadyTime give_up) override { return watches_.Recount(loop_, give_up); }
   Result<Source> Prepare() override;

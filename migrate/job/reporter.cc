@@ -10,8 +10,8 @@ namespace {
 using FeedPhase = link::FeedStatus::Phase;
 
 constexpr Millis kCountsGoodFor = std::chrono::seconds(10);
-// A doubt that is younger than this is no news.
-constexpr Millis kNameDoubtsAfter = std::chrono::seconds(2);
+// A doubt or a lag that is younger than this is no news.
+constexpr Millis kNameAfter = std::chrono::seconds(2);
 constexpr double kWeightOfNewSample = 0.4;
 // An idle replay looks after its deadlines more often than this.
 constexpr Millis kCronSlack{500};
@@ -25,6 +25,18 @@ void AddCounts(const Progress& progress, ShardReport& report) {
   report.skipped = progress.skipped;
   report.keys_repaired = progress.keys_repaired;
   report.keys_in_doubt = progress.keys_in_doubt;
+}
+
+std::string ExplainLag(const ShardReport& shard, const Report& report) {
+  const Millis lag = shard.lag.value_or(Millis(0));
+  std::string_view why = "the target has yet to take what the source has written";
+  if (shard.link_lag.value_or(Millis(0)) > lag / 2) {
+    why = "the source's writes are slow to arrive";
+  } else if (report.max_bytes_per_second || report.max_commands_per_second) {
+    why = "the replay is under a rate limit, which `keyferry limit` changes";
+  }
+  return fmt::format("the copy of {} is {} s behind, because {}", shard.source,
+                     std::chrono::floor<std::chrono::seconds>(lag).count(), why);
 }
 
 }  // namespace
@@ -131,7 +143,16 @@ Report Reporter::Make() const {
     report.state = std::min(report.state, State::kCatchingUp);
   }
   report.slots_left_out = FormatSlots(~journal_.selection.slots());
+  if (options_.source->kind != config::Address::Kind::kFile) {
+    const config::Usage& usage = *endpoints_.sources.front().usage;
+    report.source_cost = {usage.commands, usage.bytes_read, usage.forks};
+  }
   if (options_.target) AddTargetFacts(report);
+  for (const ShardReport& shard : report.shards) {
+    if (shard.state != State::kCatchingUp || !shard.error.empty()) continue;
+    if (shard.lag > std::max(options_.lag_threshold, kNameAfter))
+      report.warnings.push_back(ExplainLag(shard, report));
+  }
   return report;
 }
 
@@ -156,7 +177,7 @@ void Reporter::AddTargetFacts(Report& report) const {
   for (Shard* shard : shards_.active()) {
     const Progress progress = shard->progress();
     if (progress.phase == Progress::Phase::kFollowing &&
-        Since(progress.oldest_doubt.value_or(SteadyNow())) > kNameDoubtsAfter) {
+        Since(progress.oldest_doubt.value_or(SteadyNow())) > kNameAfter) {
       report.warnings.push_back(progress.DescribeDoubts(shard->index));
     }
   }

@@ -26,6 +26,8 @@ bool HasWholeBase(const aof::View& view) {
 constexpr Millis kCronPeriod{50};
 constexpr Millis kIdleCronPeriod{100};
 constexpr Millis kBetweenRepairs{10};
+// Estimates are close, and the source pays less for correcting many at a time.
+constexpr Millis kBetweenCorrections{100};
 constexpr Millis kAfterFailedRepair{250};
 constexpr uint64_t kMany = 256;  // With this many doubts left, the next repair does not wait.
 // A repair waits for the replay to reach the source's offset, so it is only tried from close by.
@@ -87,10 +89,12 @@ class ShardReplay {
   BatchBuilder builder_;
   StreamApplier stream_;
   SourceReader source_;
+  LargeKeyReader large_keys_;
   KeyRepairer repairer_;
   std::string history_;
   SteadyTime next_cron_;
   SteadyTime next_repair_;
+  Status cron_failure_;  // Within a long read, which may take it for its own.
   bool finished_ = false;
 };
 
@@ -119,7 +123,8 @@ ShardReplay::ShardReplay(net::Loop& loop, Shard& shard, const ReplayDependencies
       builder_(loop, shard_, writer.capabilities, with_.endpoints, with_.rivals),
       stream_(shard_, writer, builder_, with_.throttle),
       source_(shard_, target_, stream_, {[this] { return feed_.address(); }, feed_}),
-      repairer_(shard_, target_, source_, key_writer_) {}
+      large_keys_(shard_, stream_, source_, &feed_, [this] { return cron_failure_ = RunCron(); }),
+      repairer_(shard_, target_, source_, large_keys_, key_writer_) {}
 
 // Looks for rivals, and reads the clock if nobody has yet.
 Status GreetTarget(RedisClient& target, const ReplayDependencies& with) {
@@ -323,6 +328,9 @@ Status ShardReplay::Follow(const Checkpoint& checkpoint) {
   KF_TRY(WaitForView([&](const aof::View& view) {
     return view.epoch != checkpoint.epoch || view.received >= checkpoint.applied;
   }));
+  // First, so that the keys which have expired meanwhile are known by name when the last batch is
+  // recalled. Otherwise all that it built from other keys would be in doubt.
+  KF_TRY(GuardDeadlines());
   KF_TRY(stream_.Start(checkpoint));
   // A target that takes no writes is not called well just because there is nothing to send.
   Checkpoint recalled = checkpoint;
@@ -335,6 +343,7 @@ Status ShardReplay::Follow(const Checkpoint& checkpoint) {
 }
 
 Status ShardReplay::FollowOnce() {
+  KF_TRY(cron_failure_);
   if (loop_.stopping()) return stream_.Drain().ok() ? loop_.Sleep(Millis(0)) : stream_.failure();
   if (requests_.HasRequest()) {
     KF_TRY(stream_.Drain());
@@ -358,8 +367,9 @@ Status ShardReplay::FollowOnce() {
   }
   const bool asked = requests_.Take(RequestQueue::kRunCron);
   if (asked || SteadyNow() >= next_cron_) KF_TRY(RunCron());
+  if (asked) next_repair_ = {};
   if (!shard_.doubts.empty() && SteadyNow() >= next_repair_) KF_TRY(Repair());
-  if (advanced) return {};
+  if (advanced || shard_.deadlines.rushing()) return {};
 
   Millis pause = kIdleCronPeriod;
   if (!shard_.doubts.empty()) pause = std::min(pause, Until(next_repair_));
@@ -392,6 +402,8 @@ Status ShardReplay::RunCron() {
     })));
   }
   if (shard_.doubts.empty()) shard_.SetObstacle({});
+  shard_.DescribeDoubts();
+  if (shard_.deadlines.rushing()) next_cron_ = began;
   shard_.progress.With([&](Progress& progress) { progress.cron_ran = began; });
   shard_.changes.Notify();
   return {};
@@ -425,18 +437,21 @@ Status ShardReplay::GuardDeadlines() {
 }
 
 Status ShardReplay::Repair() {
-  next_repair_ = SteadyNow() + kBetweenRepairs;
+  next_repair_ =
+      SteadyNow() + (shard_.doubts.any_of_value() ? kBetweenRepairs : kBetweenCorrections);
   const auto lag = feed_.AgeOf(stream_.sent().offset);
   if (lag ? *lag > kCloseBehind : stream_.HasNews()) return {};
   const auto repaired = repairer_.RepairSome();
   KF_TRY(stream_.failure());
+  shard_.repairs_fail = !repaired.ok();
   if (repaired.ok()) {
     shard_.SetObstacle({});
-    if (*repaired && shard_.doubts.count() > kMany) next_repair_ = SteadyNow();
+    if (*repaired && shard_.doubts.count() - shard_.doubts.bulky() > kMany)
+      next_repair_ = SteadyNow();
     shard_.changes.Notify();
     return {};
   }
-  if (!repaired.status().temporary()) {
+  if (!repaired.status().temporary() && !repaired.status().Is(Code::kNoSpace)) {
     // The next start reads the key anew, and needs no new snapshot for that.
     const Status cause = repaired.status().In("repairing keys that are in doubt");
     return cause.Is(Code::kUnsupported) ? cause.As(Code::kFailed) : cause;
@@ -472,6 +487,7 @@ Status ShardReplay::Serve(CountKeysRequest& request) {
 Status ShardReplay::RepairAll(SteadyTime give_up) {
   while (!shard_.doubts.empty()) {
     if (SteadyNow() > give_up) {
+      shard_.DescribeDoubts();
       return {Code::kTimeout, shard_.progress.Get().DescribeDoubts(shard_.index)};
     }
     KF_ASSIGN(const bool repaired, repairer_.RepairSome());

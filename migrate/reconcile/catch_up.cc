@@ -13,6 +13,7 @@ constexpr Millis kAskTimeout = std::chrono::seconds(2);
 constexpr Millis kBetweenAttempts{20};
 // Failures and retirements are looked for this often.
 constexpr Millis kBetweenLooks{100};
+constexpr Millis kDoubtPersists{500};
 constexpr int kLongestChain = 8;
 
 Result<resp::Info> ReplicationOf(net::Loop& loop, const config::Address& address) {
@@ -55,6 +56,12 @@ Status WaitFor(net::Loop& loop, Shard& shard, SteadyTime give_up,
     if (SteadyNow() >= give_up)
       return Error(Code::kTimeout, "shard {} has not caught up", shard.index);
   }
+}
+
+bool IsExcused(const Progress& progress, Excused excused) {
+  if (excused == Excused::kBulky) return progress.has_bulky_doubts;
+  return excused == Excused::kByPause && progress.doubts_fit_a_pause &&
+         Since(progress.oldest_doubt.value_or(SteadyNow())) > kDoubtPersists;
 }
 
 // Nothing for a shard that has been retired.
@@ -113,7 +120,7 @@ Status ReachSource(net::Loop& loop, const Shards& shards, Upstream upstream, Ste
   return {};
 }
 
-Status SettleDoubts(net::Loop& loop, const Shards& shards, SteadyTime give_up) {
+Status SettleDoubts(net::Loop& loop, const Shards& shards, Excused excused, SteadyTime give_up) {
   const net::Notifier::Subscription on_progress(shards.changes(), loop);
   const SteadyTime asked = SteadyNow();
   shards.Signal(RequestQueue::kRunCron);
@@ -124,7 +131,8 @@ Status SettleDoubts(net::Loop& loop, const Shards& shards, SteadyTime give_up) {
     const Status settled = WaitFor(loop, *shard, give_up, [&] {
       const Progress progress = shard->progress();
       return progress.phase == Progress::Phase::kFollowing &&
-             progress.oldest_doubt.value_or(SteadyTime::max()) > cron_ran;
+             (progress.oldest_doubt.value_or(SteadyTime::max()) > cron_ran ||
+              IsExcused(progress, excused));
     });
     if (const Progress now = shard->progress(); settled.Is(Code::kTimeout) && now.oldest_doubt)
       return {Code::kTimeout, now.DescribeDoubts(shard->index)};

@@ -1,48 +1,23 @@
+#include <map>
+#include <set>
 #include <string>
-#include <unordered_set>
 #include <vector>
 
 #include "core/net/retry.h"
-#include "core/resp/command_table.h"
 #include "migrate/reconcile/checker.h"
 #include "migrate/reconcile/string_precheck.h"
+#include "migrate/reconcile/write_watch.h"
 #include "proxy/aof/store.h"
 
 namespace keyferry::migrate {
 namespace {
-
-bool WritesUnnamedKeys(resp::Args args) {
-  const resp::CommandSpec* spec = args.empty() ? nullptr : resp::FindCommand(args[0]);
-  const resp::Role role = spec != nullptr ? spec->role : resp::Role::kWrite;
-  return role == resp::Role::kFlushAll || role == resp::Role::kFlushDb ||
-         role == resp::Role::kSwapDb || role == resp::Role::kEval || role == resp::Role::kEvalSha;
-}
-
-// Those of `keys` that a command between the two points names, in any database. All of them if a
-// command there can change keys that it does not name, or if the AOF does not hold the stretch.
-std::vector<std::string> WrittenBetween(aof::Store& store, StreamPoint from, StreamPoint to,
-                                        std::vector<std::string> keys) {
-  if (from.epoch != to.epoch || from.offset > to.offset) return keys;
-  if (from.offset == to.offset) return {};
-  auto cursor = store.OpenCursor(from);
-  if (!cursor.ok()) return keys;
-  std::unordered_set<std::string_view> unnamed(keys.begin(), keys.end());
-  std::vector<std::string> named;
-  while ((*cursor)->offset() < to.offset) {
-    const auto entry = (*cursor)->Next();
-    if (!entry.ok() || *entry == nullptr || WritesUnnamedKeys((*entry)->args)) return keys;
-    for (const std::string_view arg : (*entry)->args) {
-      if (unnamed.erase(arg) > 0) named.emplace_back(arg);
-    }
-  }
-  return named;
-}
 
 constexpr Millis kRequestTimeout = std::chrono::seconds(2);
 // For a failover, a reconnect or a burst of writes to pass.
 constexpr Millis kCheckTimeout = std::chrono::seconds(30);
 // Reading more of the stream than this for each list would cost more than the precheck saves.
 constexpr int64_t kLongestPrecheckedStretch = 4 << 20;
+constexpr size_t kMostKeptBack = 4096;
 
 // Where the stream of `shard` stands on the server that has `key`, once the AOF has come that far.
 Result<StreamPoint> ReceiveUpToSource(RedisClient& source, Shard& shard, Db db,
@@ -63,8 +38,20 @@ class ExactChecker final : public Checker {
       : loop_(loop), sides_(sides), shards_(shards), purpose_(purpose), found_(std::move(found)) {}
 
   Status Check(size_t source, KeyList list) override {
-    return net::Retry(loop_, {Millis(10), Millis(500)}, SteadyNow() + kCheckTimeout,
-                      [&] { return CheckOnce(source, list); });
+    KF_TRY(net::Retry(loop_, {Millis(10), Millis(500)}, SteadyNow() + kCheckTimeout,
+                      [&] { return CheckOnce(source, list); }));
+    const auto many = [](const auto& each) { return each.second.size() >= kMostKeptBack; };
+    return shards_.scans() || std::ranges::any_of(kept_back_, many) ? Finish() : Status();
+  }
+
+  Status Finish() override {
+    for (auto& [shard, keys] : std::exchange(kept_back_, {})) {
+      CheckKeysRequest request{.large = true};
+      for (const auto& [db, key] : keys) request.lists.push_back({db, {key}});
+      KF_TRY(net::Retry(loop_, net::Backoff(Millis(250)), SteadyNow() + kCheckTimeout,
+                        [&, &owner = *shard] { return Ask(owner, request); }));
+    }
+    return {};
   }
 
  private:
@@ -74,8 +61,9 @@ class ExactChecker final : public Checker {
       // A sweep has to see each key's deadline.
       if (purpose_ != Purpose::kSweep) KF_TRY(RemoveEqual(*shard, keys));
       KF_ASSIGN(const SizedKeys portions, SplitBySize(sides_.source(source), std::move(keys)));
-      for (const KeyList& portion : portions.small) KF_TRY(AtOffset(*shard, {portion}));
-      for (const std::string& key : portions.large) KF_TRY(CheckLarge(*shard, list.db, key));
+      for (const KeyList& portion : portions.small)
+        KF_TRY(AtOffset(*shard, portion, KeyReader::Parts::kValueAndDeadline));
+      for (const auto& large : portions.large) KF_TRY(CheckLarge(*shard, list.db, large.key));
     }
     return {};
   }
@@ -92,31 +80,34 @@ class ExactChecker final : public Checker {
     if (same.empty()) return {};
     const auto after = ReceiveUpToSource(source, shard, list.db, same.front());
     if (after.ok() && after->offset <= progress.applied->offset + kLongestPrecheckedStretch) {
-      same = WrittenBetween(shard.feed->store(), *progress.applied, *after, std::move(same));
+      same = WriteWatch(shard.feed->store(), *progress.applied, std::move(same)).WrittenBy(*after);
     }
     list.keys.insert(list.keys.end(), same.begin(), same.end());
     return {};
   }
 
-  Status AtOffset(Shard& shard, CheckKeysRequest request) {
+  Status AtOffset(Shard& shard, const KeyList& list, KeyReader::Parts parts) {
+    CheckKeysRequest request{{list}, parts};
+    return Ask(shard, request);
+  }
+
+  Status Ask(Shard& shard, CheckKeysRequest& request) {
     request.repair = purpose_ != Purpose::kVerify;
     request.reindex = purpose_ == Purpose::kSweep;
     Status checked = shard.requests.Ask(loop_, kRequestTimeout, &request);
-    for (const auto& [key, mismatch] : request.mismatches)
-      found_(request.list.db, key, mismatch, request.repair);
+    for (const auto& [db, key, mismatch] : std::exchange(request.mismatches, {}))
+      found_(db, key, mismatch, request.repair);
     return checked;
   }
 
-  // A large key is read in pieces, which tells nothing if it is written to meanwhile. Only then, or
-  // if it differs, does the source have to dump it whole.
+  // A large key is read in pieces beside the replay, which tells nothing if it is written to
+  // meanwhile. If so, or if it differs, it is kept back: one snapshot then serves for all of them.
   Status CheckLarge(Shard& shard, Db db, const std::string& key) {
     const auto same = SameInPieces(shard, db, key);
     if (!same.ok() && !same.status().temporary()) return same.status();
-    const bool value_known = same.ok() && *same;
-    return AtOffset(shard, {.list = {db, {key}},
-                            .parts = value_known ? KeyReader::Parts::kDeadline
-                                                 : KeyReader::Parts::kValueAndDeadline,
-                            .large = !value_known});
+    if (same.ok() && *same) return AtOffset(shard, {db, {key}}, KeyReader::Parts::kDeadline);
+    kept_back_[&shard].emplace(db, key);
+    return {};
   }
 
   Result<bool> SameInPieces(Shard& shard, Db db, const std::string& key) {
@@ -127,7 +118,7 @@ class ExactChecker final : public Checker {
     KF_ASSIGN(const KeyDigest theirs,
               DigestInPieces(sides_.target(), sides_.selection().Mapped(db), key, now));
     KF_ASSIGN(const StreamPoint after, CatchUp(shard));
-    const bool written = !WrittenBetween(shard.feed->store(), before, after, {key}).empty();
+    const bool written = !WriteWatch(shard.feed->store(), before, {key}).WrittenBy(after).empty();
     return !written && ours.exists && ours.value == theirs.value;
   }
 
@@ -143,6 +134,7 @@ class ExactChecker final : public Checker {
   Purpose purpose_;
   Found found_;
   StringPrecheck precheck_;
+  std::map<Shard*, std::set<std::pair<Db, std::string>>> kept_back_;
 };
 
 }  // namespace

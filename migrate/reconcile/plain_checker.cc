@@ -47,7 +47,7 @@ class PlainChecker final : public Checker {
             return {};
           }));
     }
-    for (std::string& key : portions.large) {
+    for (auto& [key, bytes] : portions.large) {
       Suspect suspect{source, db, std::move(key), true};
       KF_TRY(LookAtLarge(suspect));
       suspect.changed = suspect.mismatch && suspect.mismatch->kind == Difference::Kind::kUnsettled;

@@ -34,17 +34,18 @@ Status SourceReader::AtOffsets(const KeyList& list, Reading reading, const Visit
   reader.SpoolIn(shard_.journal.folder.files(), shard_.journal_dir());
   if (reading.together) reader.ReadTogether();
   // A refusal, by an ACL for one, is for the operator to lift while the replay goes on.
-  const Status read = reader.Read(list, reading.parts);
-  KF_TRY(read.Is(Code::kFailed) ? read.As(Code::kRetry) : read);
+  const Status asked = reader.Read(list, reading.parts);
+  KF_TRY(asked.Is(Code::kFailed) ? asked.As(Code::kRetry) : asked);
 
-  KF_TRY(reader.HideExcludedTypes(shard_.journal.selection));
-  std::map<Offset, std::vector<size_t>> by_offset;
+  std::map<Offset, KeysAtOffset> by_offset;
   SlotSet moving;
   for (size_t i = 0; i < list.keys.size(); ++i) {
     if (reader.state(i).elsewhere) {
       moving.set(Index(SlotOf(list.keys[i])));
     } else {
-      by_offset[reader.state(i).point.offset].push_back(i);
+      KeysAtOffset& read = by_offset[reader.state(i).point.offset];
+      read.list.keys.push_back(list.keys[i]);
+      KF_TRY(HideIfExcluded(shard_.journal.selection, read.states.emplace_back(reader.state(i))));
     }
   }
   // The shard that ends up with the slot will check all its keys.
@@ -53,11 +54,13 @@ Status SourceReader::AtOffsets(const KeyList& list, Reading reading, const Visit
   for (size_t i = 0; i < list.keys.size(); ++i) {
     if (reader.state(i).elsewhere) shard_.doubts.Resolve(list.db, list.keys[i], Doubt::kValue);
   }
-  for (const auto& [offset, keys] : by_offset) {
-    KF_TRY(stream_.RunTo(reader.state(keys.front()).point,
+  for (auto& [offset, read] : by_offset) {
+    read.list.db = list.db;
+    read.from_replica = reader.from_replica();
+    KF_TRY(stream_.RunTo(read.states.front().point,
                          reading.large ? kLargeKeyTimeout : kCatchUpTimeout));
     shard_.deadlines.Tick();
-    KF_TRY(visit(reader, keys));
+    KF_TRY(visit(read));
   }
   return shard_.FlushJournal();
 }

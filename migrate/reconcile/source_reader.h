@@ -11,9 +11,17 @@
 
 namespace keyferry::migrate {
 
+// Keys as the source had them at the offset where the replay stands.
+struct KeysAtOffset {
+  KeyList list;
+  std::vector<KeyState> states;
+  // A key that is missing may have expired only by the clock of the replica that was asked.
+  bool from_replica = false;
+};
+
 class SourceReader {
  public:
-  using Visit = std::function<Status(const KeyReader& source, const std::vector<size_t>& keys)>;
+  using Visit = std::function<Status(KeysAtOffset&)>;
 
   struct Reading {
     KeyReader::Parts parts;
@@ -30,9 +38,10 @@ class SourceReader {
   SourceReader(ShardState& shard, RedisClient& target, StreamApplier& stream, Source source)
       : shard_(shard), target_(target), stream_(stream), link_(std::move(source)) {}
 
+  net::Loop& loop() { return target_.loop(); }
   // To the server that the link follows; valid until the next call of any kind.
   Result<RedisClient*> Connection();
-  // Calls `visit` at each offset, with the places in `list` of the keys that were read there.
+  // Calls `visit` at each offset, with the keys that were read there.
   Status AtOffsets(const KeyList& list, Reading reading, const Visit& visit);
   // Whether the last AtOffsets left out a key because its slot is on the move.
   [[nodiscard]] bool met_moving_slot() const { return met_moving_slot_; }

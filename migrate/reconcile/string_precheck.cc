@@ -9,6 +9,8 @@ constexpr int64_t kPrecheckedStringBytes = 2 << 10;
 // Where few keys are small strings, the precheck only adds work, and errors to the servers' counts.
 constexpr size_t kLeastSharePrechecked = 8;
 constexpr int kListsPassedAfterMiss = 15;
+// INFO keyspace spares a command for each key, but lists every database.
+constexpr size_t kFewestWorthAnInfo = 512;
 
 // For each key, enough of the value to tell whether it is small, and if wanted the deadline.
 // Otherwise the keyspace comes last, to show that there are none.
@@ -71,7 +73,8 @@ Result<std::vector<std::string>> StringPrecheck::RemoveEqual(RedisClient& source
                                                              KeyList& list) {
   std::vector<std::string> same;
   if (!WorthTrying(source, target)) return same;
-  const bool deadlines = source.cluster() || target.cluster() || with_deadlines_.contains(list.db);
+  const bool deadlines = source.cluster() || target.cluster() ||
+                         with_deadlines_.contains(list.db) || list.keys.size() < kFewestWorthAnInfo;
   ours_.Reset(list.db);
   theirs_.Reset(target_db);
   AskForStrings(source, list, deadlines, ours_);

@@ -17,7 +17,7 @@ Status Sweep(net::Loop& loop, Journal& journal, const Endpoints& endpoints, Shar
              const SlotSet& slots) {
   const SteadyTime give_up = SteadyNow() + kSweepStartTimeout;
   KF_TRY(ReachSource(loop, shards, Upstream::kSource, give_up));
-  KF_TRY(SettleDoubts(loop, shards, give_up));
+  KF_TRY(SettleDoubts(loop, shards, Excused::kBulky, give_up));
   std::set<size_t> sources;
   for (Shard* shard : shards.active()) {
     if (!sources.insert(shard->source).second) continue;

@@ -65,6 +65,13 @@ struct LastVerify {
   bool operator==(const LastVerify&) const = default;
 };
 
+// What has been asked of the source since the process started. The bytes include the stream.
+struct SourceCost {
+  uint64_t commands = 0;
+  uint64_t bytes_read = 0;
+  uint64_t forks = 0;
+};
+
 struct Report {
   State state = State::kConnecting;
   std::string error;  // The current obstacle.
@@ -78,6 +85,7 @@ struct Report {
   std::optional<uint64_t> target_evictions;      // Since the migration began.
   std::optional<uint64_t> max_bytes_per_second;  // Empty for no limit.
   std::optional<uint64_t> max_commands_per_second;
+  std::optional<SourceCost> source_cost;  // Empty for a file.
   std::optional<LastVerify> last_verify;
   std::string uncounted;                // Why the two sides' key counts have not been compared.
   std::string known_difference;         // It stands until it is repaired or disproved.

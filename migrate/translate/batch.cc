@@ -1,5 +1,7 @@
 #include "migrate/translate/batch.h"
 
+#include <algorithm>
+
 namespace keyferry::migrate {
 namespace {
 
@@ -17,6 +19,7 @@ void Batch::Reset(Offset start) {
   sweep_if_in_doubt.clear();
   sweep_if_values_in_doubt.clear();
   refusals.clear();
+  lent.Reset();
   bytes_.clear();
   commands_.clear();
   notes_.clear();
@@ -24,6 +27,22 @@ void Batch::Reset(Offset start) {
   dbs_.clear();
   selected_.reset();
   transaction_ = transactions_ = 0;
+}
+
+void Batch::Carry(const aof::Entry& entry, std::span<const std::string_view> keys) {
+  std::string& out = Open(entry.db, keys.empty() ? std::string_view() : keys[0]);
+  if (!lent.lends()) {
+    out += entry.raw;
+    return;
+  }
+  std::vector<const char*> key_places;
+  key_places.reserve(keys.size());
+  for (const std::string_view key : keys) key_places.push_back(key.data());
+  std::ranges::sort(key_places);
+  resp::AppendHeader(out, '*', std::ssize(entry.args));
+  for (const std::string_view arg : entry.args)
+    resp::AppendBulk(out,
+                     std::ranges::binary_search(key_places, arg.data()) ? arg : lent.Lend(arg));
 }
 
 std::string& Batch::OpenInDb(Db target_db, Reach reach) {

@@ -7,6 +7,7 @@
 
 #include "core/keys/key_writer.h"
 #include "core/keys/selection.h"
+#include "proxy/aof/entry.h"
 
 namespace keyferry::migrate {
 
@@ -58,6 +59,8 @@ class Batch final : public CommandOutput {
     Select(db, selection_->Mapped(db));
     return Push(db, cluster_ ? selection_->TargetSlot(key) : Slot{}, Reach::kKey);
   }
+  // The source's command as it is, in the slot of the first of its `keys`.
+  void Carry(const aof::Entry& entry, std::span<const std::string_view> keys);
   // A command with no key. The caller appends it.
   std::string& OpenKeyless(Reach reach, Slot slot = {}) { return Push(0, slot, reach); }
   std::string& OpenInDb(Db target_db, Reach reach);
@@ -102,6 +105,8 @@ class Batch final : public CommandOutput {
   std::string sweep_if_in_doubt;
   std::string sweep_if_values_in_doubt;  // As that, but doubts about deadlines do not count.
   std::vector<Refusal> refusals;
+  // Of the last command, if that is very large. The batch must be sent before another is read.
+  LentArguments lent;
 
  private:
   void Select(Db db, Db target_db) {

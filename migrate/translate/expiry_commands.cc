@@ -54,7 +54,7 @@ Status ExpiryCommands::Translate(resp::Role role, const aof::Entry& entry, std::
     case resp::Role::kExpireFields:
       return ExpireFields(entry, batch);
     default:
-      batch.Open(entry.db, key) += entry.raw;
+      batch.Carry(entry, {&key, 1});
       return {};
   }
 }
@@ -65,9 +65,9 @@ Status ExpiryCommands::Set(const aof::Entry& entry, Batch& batch) {
     const bool in_seconds = EqualsIgnoreCase(args[i], "exat");
     if (!in_seconds && !EqualsIgnoreCase(args[i], "pxat")) continue;
     KF_ASSIGN(const Deadline deadline, ParseDeadline(entry, args[i + 1], in_seconds));
-    return writer_.WriteString(batch, entry.db, args[1], args[2], deadline);
+    return writer_.WriteString(batch, entry.db, args[1], batch.lent.Lend(args[2]), deadline);
   }
-  batch.Open(entry.db, args[1]) += entry.raw;
+  batch.Carry(entry, args.subspan(1, 1));
   return {};
 }
 
@@ -80,7 +80,7 @@ Status ExpiryCommands::Restore(const aof::Entry& entry, Batch& batch) {
   }
   if (rdb::IsPayloadFor(payload, target_.rdb_version) &&
       static_cast<uint8_t>(payload[0]) < kFirstUnsharedType) {
-    return writer_.WritePayload(batch, entry.db, key, payload, deadline);
+    return writer_.WritePayload(batch, entry.db, key, batch.lent.Lend(payload), deadline);
   }
   if (rereads_ && payload.size() > KeyWriter::kLargestWhole) {
     batch.AddNote(Batch::NoteKind::kDoubt, entry.db, key);

@@ -253,8 +253,9 @@ void Translator::AppendEach() {
     for (size_t i = 0; i < keys.size(); ++i) {
       if (!carried_[i]) continue;
       std::string& out = batch_->Open(entry.db, keys[i]);
-      deletes ? resp::AppendCommand(out, {entry.args[0], keys[i]})
-              : resp::AppendCommand(out, {"SET", keys[i], entry.args[2 * i + 2]});
+      deletes
+          ? resp::AppendCommand(out, {entry.args[0], keys[i]})
+          : resp::AppendCommand(out, {"SET", keys[i], batch_->lent.Lend(entry.args[2 * i + 2])});
     }
   } else if (command_->spec().name == "msetnx") {
     // It succeeded on the source, and must not depend on a key that is in doubt on the target.
@@ -262,7 +263,7 @@ void Translator::AppendEach() {
     args[0] = "MSET";
     resp::AppendCommand(batch_->Open(entry.db, keys[0]), args);
   } else {
-    batch_->Open(entry.db, keys[0]) += entry.raw;
+    batch_->Carry(entry, keys);
   }
 }
 
@@ -333,7 +334,7 @@ void Translator::AppendWhole() {
   const aof::Entry& entry = command_->entry();
   const auto& keys = command_->keys();
   if (command_->role() != Role::kMove && command_->role() != Role::kCopy) {
-    batch_->Open(entry.db, keys.empty() ? std::string_view() : keys[0]) += entry.raw;
+    batch_->Carry(entry, keys);
     return;
   }
   // These name a database, which --db-map may have changed.

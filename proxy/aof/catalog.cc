@@ -96,8 +96,6 @@ void Catalog::Revise() {
 
 namespace {
 
-// Left free under the limit for the ledger's and manifest's next versions, and file headers.
-constexpr uint64_t kBookkeepingBytes = 32 << 10;
 // Space comes back a file at a time, so the limit must hold several.
 constexpr uint64_t kFilesUnderLimit = 8;
 // A file's deadlines, and the names of its keys, can each take about as much space as the file.

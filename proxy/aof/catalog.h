@@ -98,6 +98,9 @@ struct Catalog {
 
 // The policy on disk space: what may be written, and what may go. All need the catalog's lock.
 
+// Left free under the limit for the ledger's and manifest's next versions, and file headers.
+inline constexpr uint64_t kBookkeepingBytes = 32 << 10;
+
 enum class Use { kBase, kStream };
 
 // kNoSpace unless `bytes` more may be written.

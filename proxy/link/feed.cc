@@ -7,6 +7,7 @@
 #include "proxy/aof/writer.h"
 #include "proxy/link/psync/base_fetcher.h"
 #include "proxy/link/psync/psync_link.h"
+#include "proxy/link/psync/snapshot_link.h"
 #include "proxy/link/scan/scan_link.h"
 #include "proxy/link/source/link_status.h"
 #include "proxy/link/source/source_reset.h"
@@ -140,6 +141,26 @@ Result<StreamPoint> Feed::Resolve(net::Loop& loop, const OffsetProbe& probe,
   Result<StreamPoint> point = parts_->link->Resolve(loop, probe, reply);
   KF_TRY(CheckNoHold(*parts_->store));
   return point;
+}
+
+bool Feed::has_snapshots() const { return SnapshotLink::Possible(parts_->feed); }
+
+Status Feed::ReadSnapshot(net::Loop& loop, const SnapshotReader& reader) {
+  KF_TRY(CheckNoHold(*parts_->store));
+  KF_ASSIGN(const auto snapshot, SnapshotLink::Connect(loop, parts_->feed, Millis(0)));
+  // Over SYNC, the source forks without a word.
+  bool announces_fork = parts_->link_status.Read().protocol == "psync";
+  std::optional<StreamPoint> received;
+  snapshot->WhileWaiting(reader.slack, [&]() -> Status {
+    KF_TRY(reader.meanwhile(announces_fork ? received : std::nullopt));
+    const aof::View view = parts_->store->view();
+    received = {view.epoch, view.received};
+    return {};
+  });
+  KF_ASSIGN(const ReplicationPosition position, snapshot->Fork());
+  announces_fork = false;
+  KF_ASSIGN(const StreamPoint point, parts_->source_position.Translate(position));
+  return reader.read(point, *snapshot);
 }
 
 void Feed::Relocate() {

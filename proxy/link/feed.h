@@ -2,6 +2,7 @@
 // offset and clock, and the AOF that they fill. It runs on threads of its own.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string_view>
@@ -12,6 +13,16 @@
 #include "proxy/link/source/feed_options.h"
 
 namespace keyferry::link {
+
+// What the caller of Feed::ReadSnapshot does, on its own thread. An error ends the snapshot.
+struct SnapshotReader {
+  // While the source keeps us waiting. It is given a point that the snapshot is not before, unless
+  // the two links' bytes overtake each other by more than `slack`.
+  std::function<Status(std::optional<StreamPoint> not_before)> meanwhile;
+  Millis slack;
+  // The RDB can be read only once, from start to end, and need not be read whole.
+  std::function<Status(StreamPoint point, io::ByteSource& rdb)> read;
+};
 
 // Safe from any thread. Destroying it closes the AOF in good order.
 class Feed final : public OffsetProber {
@@ -36,6 +47,11 @@ class Feed final : public OffsetProber {
   OffsetProbe NewProbe() override;
   Result<StreamPoint> Resolve(net::Loop& loop, const OffsetProbe& probe,
                               std::string_view reply) override;
+
+  // Whether ReadSnapshot can work. It cannot with a scan, or over SYNC before Redis 4.0.
+  [[nodiscard]] bool has_snapshots() const;
+  // Takes a snapshot over a second link. kRetry or kTimeout where it may be tried again.
+  Status ReadSnapshot(net::Loop& loop, const SnapshotReader& reader);
 
   // Cuts the link and locates the source again.
   void Relocate();

@@ -1,6 +1,7 @@
 """Runs Redis's own replication and keyferry side by side, and checks that each copy is equal."""
 
 import argparse
+import itertools
 import json
 import os
 import shlex
@@ -11,6 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Callable, Iterable, Optional
 
+import bench_loads
 from bench_limits import ALL_CASES as CASES
 from bench_plot import draw
 from bench_round import Case, Round, Run
@@ -31,6 +33,13 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="default: all")
+    parser.add_argument(
+        "--loads",
+        nargs="*",
+        choices=list(bench_loads.LOADS),
+        metavar="LOAD",
+        help=f"instead of cases, and from Redis 6.2 on: {', '.join(bench_loads.LOADS)} (all)",
+    )
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
     parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
     parser.add_argument("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
@@ -82,14 +91,30 @@ def row(name: str, case: Case, rounds: list[Round]) -> list[str]:
     ]
 
 
-def print_table(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(COLUMNS, *rows)]
-    for cells in [COLUMNS, ["-" * width for width in widths], *rows]:
+def print_table(columns: list[str], rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(columns, *rows)]
+    for cells in [columns, ["-" * width for width in widths], *rows]:
         print("|", " | ".join(map(str.ljust, cells, widths)), "|")
+
+
+def run_loads(names: list[str], flags: list[str]) -> int:
+    rows, failed = [], []
+    for name, layout in itertools.product(names, bench_loads.LAYOUTS):
+        try:
+            rows.append(bench_loads.measure(name, layout, flags).row())
+            print(*rows[-1], sep="  ", file=sys.stderr)
+        except AssertionError as error:
+            print(f"{name} into a {layout} failed: {error}", file=sys.stderr)
+            failed.append(name)
+    print(f"\n{describe_machine()}. Each copy below was equal to its source.\n")
+    print_table(bench_loads.COLUMNS, rows)
+    return 1 if failed else 0
 
 
 def main() -> int:
     arguments = parse_arguments()
+    if arguments.loads is not None:
+        return run_loads(arguments.loads or list(bench_loads.LOADS), shlex.split(arguments.flags))
     run = Run(arguments.scale, arguments.rounds, shlex.split(arguments.flags))
     results: dict[str, list[Round]] = {}
     failed = []
@@ -106,7 +131,7 @@ def main() -> int:
     machine = describe_machine()
     print(f"\n{machine}. Scale {run.scale:g}, rounds {run.rounds}.")
     print("Medians, but the highest memory and PING. Each copy below was equal to its source.\n")
-    print_table([row(name, CASES[name], rounds) for name, rounds in results.items()])
+    print_table(COLUMNS, [row(name, CASES[name], rounds) for name, rounds in results.items()])
     if failed:
         print(f"\nFailed: {', '.join(failed)}")
     if arguments.plot:

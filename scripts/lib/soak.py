@@ -54,7 +54,7 @@ def parse_arguments() -> argparse.Namespace:
         metavar="SECONDS",
         help="from the last fault to in-sync, under load (10)",
     )
-    add("--must-converge", action="store_true", help="fail if a round misses that time")
+    add("--must-converge", action="store_true", help=argparse.SUPPRESS)  # As it always must.
     add("--rate", type=int, default=600, help="writes a second (600)")
     add("--no-tmpfs", action="store_true", help="keep the data folder on the usual disk")
     add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
@@ -135,9 +135,7 @@ class Soak:
             self._selection = {"keep": lambda _, key: not key.endswith(b"7"), "db_map": {5: 7}}
         self.folder = disk.path / "data" if disk else lab.path("data")
         self._sidecar = lab.migrate(self._source, self._target, *flags, dir=self.folder)
-        self._convergence = Convergence(
-            self._sidecar, arguments.converge_within, arguments.must_converge
-        )
+        self._convergence = Convergence(self._sidecar, arguments.converge_within)
         room = MAX_DISK_BYTES if limited else DISK_BYTES
         self._stage = Stage(
             source, target, self._sidecar, self._load, spare, dbs, self._random, disk, room

@@ -2,13 +2,11 @@
 
 import itertools
 import random
-import threading
-from contextlib import contextmanager
+import socket
 
 import pytest
-from harness import assert_in_sync, assert_same, key_slot, wait_until
-
-JOBS = 50_000
+from busy_keys import calls, fill, writing
+from harness import assert_in_sync, assert_same, key_slot
 
 
 @pytest.fixture
@@ -16,68 +14,10 @@ def cluster(lab):
     return lab.cluster("target")
 
 
-def calls(server, command):
-    return server.info("commandstats").get(f"cmdstat_{command}", {}).get("calls", 0)
-
-
 def needs_a_faithful_copy(source):
     source.needs(6, 2)
     if source.flavour == "Valkey" and source.knows("HEXPIRE"):
         pytest.skip("what Valkey 9 has copied is always read from the source")
-
-
-def fill(source, command, key, count=JOBS):
-    """Well over 1 MiB, which makes the key a large one."""
-    items = [f"{key}:{n:040}" for n in range(count)]
-    source.pipeline([command, key, *items[at : at + 1000]] for at in range(0, count, 1000))
-
-
-@contextmanager
-def writing(source, commands):
-    """Sends each list that `commands` gives, for the length of the block. Yields a wait."""
-    stop, sent = threading.Event(), []
-
-    def write():
-        with source.client() as client:
-            while not stop.wait(0.002):
-                for command in commands(len(sent)):
-                    client.execute_command(*command)
-                sent.append(True)
-
-    def wait_rounds(count):
-        goal = len(sent) + count
-        wait_until(lambda: len(sent) >= goal, f"{count} more rounds of writes")
-
-    thread = threading.Thread(target=write, daemon=True)
-    thread.start()
-    try:
-        yield wait_rounds
-        assert thread.is_alive(), "the writer has failed"
-    finally:
-        stop.set()
-        thread.join()
-
-
-def back_and_forth(_):
-    return [["RPOPLPUSH", "{q}waiting", "{q}active"], ["RPOPLPUSH", "{q}active", "{q}waiting"]]
-
-
-@pytest.mark.parametrize("kind", ["server", "cluster"])
-def test_large_lists_that_feed_each_other_are_repaired_together(lab, target, kind):
-    source = lab.cluster("source") if kind == "cluster" else lab.source()
-    node = source.owner("{q}") if kind == "cluster" else source
-    for key in ("{q}waiting", "{q}active"):
-        fill(node, "RPUSH", key)
-    sidecar = lab.synced(source, target)
-    with writing(node, back_and_forth) as wait_rounds:
-        # The next move fails on the target, which puts both lists in doubt.
-        target.call("SET", "{q}active", "no list")
-        wait_until(lambda: calls(node, "dump") > 0, "a repair")
-        sidecar.wait_in_sync()
-        wait_rounds(200)
-        assert sum(shard["keys_in_doubt"] for shard in sidecar.status()["shards"]) == 0
-        assert calls(node, "dump") <= 6
-    assert_in_sync(sidecar, source, target)
 
 
 def test_a_queue_across_slots_never_reads_the_source(lab, source, cluster):
@@ -206,10 +146,62 @@ def test_keys_that_stay_in_doubt_are_named(lab, source, target):
     source.call("ACL", "SETUSER", "default", "-dump")
     target.call("SET", "queue", "no list")
     source.call("RPUSH", "queue", "job")
-    named = 'starting with "queue" in db 0'
+    named = 'starting with "queue" in db 0 (the target refused a command on it)'
     sidecar.wait_status(lambda status: named in " ".join(status["warnings"]), "the key's name")
     refused = sidecar.run("cutover", "--yes", "--timeout", "1s")
     assert refused.code != 0 and named in refused.text
     source.call("ACL", "SETUSER", "default", "+dump")
     assert_in_sync(sidecar, source, target)
     assert sidecar.status()["warnings"] == []
+
+
+def test_a_busy_source_is_named(lab, target):
+    source = lab.source(lua_time_limit=100)
+    sidecar = lab.synced(source, target)
+    with socket.create_connection(("127.0.0.1", source.port)) as looping:
+        looping.sendall(b'EVAL "while true do end" 0\r\n')
+        sidecar.wait_error("BUSY", "SCRIPT KILL")
+        source.call("SCRIPT", "KILL")
+    source.call("SET", "k", "v")
+    assert_in_sync(sidecar, source, target)
+
+
+def test_a_lag_is_given_its_reason(lab, source, target):
+    sidecar = lab.synced(source, target, "--max-commands-per-second", 10)
+    source.pipeline(["SET", n, n] for n in range(1000))
+    sidecar.wait_status(lambda status: "rate limit" in " ".join(status["warnings"]), "the reason")
+
+
+def test_the_cost_to_the_source_is_what_the_source_counts(lab, source, target):
+    source.needs(5, 0)
+    source.populate(3000)
+    relay = lab.relay(source)
+    own_commands = source.info("stats")["total_commands_processed"] + 1
+    sidecar = lab.synced(relay, target)
+    sidecar.run("verify").expect(0)
+    before = sidecar.status()["source_cost"]
+    stats, relayed = source.info("stats"), relay.replied_bytes
+    after = sidecar.status()["source_cost"]
+    # A few are always on their way.
+    counted = stats["total_commands_processed"] - own_commands
+    assert 3000 < before["commands"] - 50 <= counted <= after["commands"]
+    assert before["bytes_read"] <= relayed <= after["bytes_read"] + 20_000
+    assert after["forks"] == stats["sync_full"] == 1
+    assert "1 fork on the source" in sidecar.run("status").out
+
+
+def test_a_cutover_leaves_to_its_pause_what_the_writers_keep_in_doubt(lab, cluster):
+    lab.needs("source", 6, 2)
+    source = lab.source()
+    fill(source, "RPUSH", "queue")
+    sidecar = lab.synced(source, cluster)
+    source.configure(repl_diskless_sync="yes", repl_diskless_sync_delay=600)
+    with writing(source, lambda n: [["RPUSH", "queue", n], ["LPOP", "queue"]]) as wait_rounds:
+        cluster.call("SET", "queue", "no list")
+        waiting = "repl-diskless-sync-delay"
+        sidecar.wait_status(lambda status: waiting in " ".join(status["warnings"]), "the wait")
+        wait_rounds(10)
+        sidecar.cut_over()
+        assert_same(source, cluster)
+        source.call("CLIENT", "UNPAUSE")
+    assert calls(source, "dump") == 0

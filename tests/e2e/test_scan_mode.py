@@ -195,10 +195,8 @@ def test_a_repair_does_not_undo_a_newer_value(lab, source, target):
     monitor = source.connect()
     monitor.call("MONITOR")
     source.call("SET", "key", "x" * 1100000)
-    seen = iter(monitor.read, None)
-    for awaited in ('"MULTI"', '"DUMP" "key"', '"EXEC"'):
-        while awaited not in str(next(seen)):
-            pass
+    for awaited in ('"GETRANGE" "key"', '"MULTI"', '"EXEC"'):
+        wait_until(lambda: awaited in str(monitor.read()), awaited, interval=0)
     source.call("SET", "key", "newer")
     assert_in_sync(sidecar, source, target)
 

@@ -23,7 +23,7 @@ def test_short_soak(lab, seed):
     for side in ("source", "target"):
         lab.needs(side, 4, 0)
     soak = [REPOSITORY / "scripts" / "soak", str(seed), str(SECONDS / 60), "--round", "4"]
-    soak += ["--converge-within", "3"]
+    soak += ["--converge-within", "60"]
     done = subprocess.run(
         soak,
         env={**os.environ, "KEYFERRY_BIN": str(KEYFERRY)},
@@ -34,22 +34,19 @@ def test_short_soak(lab, seed):
     )
     assert done.returncode == 0, done.stdout
     assert "equal after the cutover" in done.stdout
-    assert re.search(r"\d+ of [1-9]\d* rounds converged under load", done.stdout)
+    assert re.search(r"[1-9]\d* rounds converged under load", done.stdout)
     assert re.search(r"the source after faults: [\d.]+ MiB read", done.stdout)
 
 
-def test_a_round_that_does_not_converge_fails_only_if_it_must(lab, source, target, soak_modules):
+def test_a_round_that_does_not_converge_fails(lab, source, target, soak_modules):
     from soak_convergence import Convergence
 
     sidecar = lab.synced(source, target)
-    lenient = Convergence(sidecar, 1, required=False)
     with target.frozen():
         source.call("SET", "k", "v")
-        assert lenient.judge().startswith("NOT in sync under load within 1 s")
-        with pytest.raises(AssertionError, match="NOT in sync"):
-            Convergence(sidecar, 1, required=True).judge()
-    assert lenient.summary() == "0 of 1 rounds converged under load"
-    assert Convergence(sidecar, 30, required=True).judge().startswith("in sync")
+        with pytest.raises(AssertionError, match="NOT in sync under load within 1 s"):
+            Convergence(sidecar, 1).judge()
+    assert Convergence(sidecar, 30).judge().startswith("in sync")
     assert target.call("GET", "k") == b"v"
 
 

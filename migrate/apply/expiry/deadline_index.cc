@@ -5,6 +5,8 @@ namespace {
 
 constexpr uint8_t kOfKey = 0;
 constexpr uint8_t kOfField = 1;
+// Of the index: some 50,000 keys a second, a fraction of what a busy target takes.
+constexpr uint64_t kBytesHeldPerMs = 1500;
 
 }  // namespace
 
@@ -28,6 +30,11 @@ Result<DeadlineIndex> DeadlineIndex::Open(io::FileSystem& files, const std::stri
   KF_ASSIGN(auto held, TimeIndex::Open(files, dir + "/held"));
   KF_ASSIGN(auto renamed, TimeIndex::Open(files, dir + "/renamed"));
   return DeadlineIndex(clock, holding, std::move(real), std::move(held), std::move(renamed));
+}
+
+void DeadlineIndex::PlanAhead(size_t slowness) {
+  const auto horizon = real_.HorizonIfPressed(now_ + kHoldWithin / 2, kBytesHeldPerMs / slowness);
+  rush_until_ = holds() ? horizon.value_or(WallTime()) : WallTime();
 }
 
 Result<Deadline> DeadlineIndex::Place(const Expiring& what, Deadline real) {
@@ -54,8 +61,8 @@ Status DeadlineIndex::NoteRenamed(Db db, std::string_view key) {
 Status DeadlineIndex::Add(TimeIndex& index, WallTime when, const Expiring& what, Deadline real) {
   // With every deadline held, a scan of the target finds them and no index is needed.
   if (hold_all()) return {};
-  return index.Add(when, now_, what.db, what.key, what.field ? kOfField : kOfKey, real,
-                   what.field.value_or(std::string_view()));
+  return index.Add(when, &index == &real_ ? std::max(now_, rush_until_) : now_, what.db, what.key,
+                   what.field ? kOfField : kOfKey, real, what.field.value_or(std::string_view()));
 }
 
 Status DeadlineIndex::Flush() {

@@ -32,7 +32,13 @@ class DeadlineIndex final : public DeadlinePolicy {
   void Tick() override { now_ = clock_->Now(); }
   [[nodiscard]] WallTime now() const { return now_; }
   // Real deadlines up to here are due to be looked after.
-  [[nodiscard]] WallTime horizon() const { return holds() ? now_ + kHoldWithin : now_; }
+  [[nodiscard]] WallTime horizon() const {
+    return holds() ? std::max(now_ + kHoldWithin, rush_until_) : now_;
+  }
+  // Moves the horizon out for as long as more deadlines lie ahead than could be held in time.
+  // `slowness` is 1 for a target close by.
+  void PlanAhead(size_t slowness);
+  [[nodiscard]] bool rushing() const { return rush_until_ > now_ + kHoldWithin; }
   [[nodiscard]] bool holds() const { return holding_ != Holding::kNone; }
   [[nodiscard]] HoldRule rule() const {
     const Deadline until = hold_all() ? Deadline::max() : holds() ? horizon() : Deadline::min();
@@ -71,6 +77,7 @@ class DeadlineIndex final : public DeadlinePolicy {
   const TargetClock* clock_;
   Holding holding_;
   WallTime now_;
+  WallTime rush_until_;
   bool late_ = false;
   TimeIndex real_;
   TimeIndex held_;

@@ -9,11 +9,18 @@ namespace {
 constexpr uint64_t kCompactFromBytes = 128 << 20;
 // Work that is not urgent gives way to the replay after this long.
 constexpr Millis kSlice{20};
+// From about this round trip in milliseconds, the link and not the target sets the pace.
+constexpr size_t kLinkScalePerSlowness = 8;
 
 }  // namespace
 
-bool ExpiryGuard::HasWork() {
+void ExpiryGuard::LookAhead() {
   deadlines_.Tick();
+  deadlines_.PlanAhead(1 + target_.link_scale() / kLinkScalePerSlowness);
+}
+
+bool ExpiryGuard::HasWork() {
+  LookAhead();
   CompactIfOver(std::max(kCompactFromBytes, 2 * compacted_bytes_));
   return compacting_ || !deadlines_.renamed().empty() ||
          deadlines_.real().HasDue(deadlines_.horizon());
@@ -37,9 +44,10 @@ Status ExpiryGuard::RunCron() {
   TimeIndex& real = deadlines_.real();
   const SteadyTime started = SteadyNow();
   for (;;) {
-    deadlines_.Tick();
+    LookAhead();
     const WallTime horizon = deadlines_.horizon();
-    if (!real.Reaches(horizon - TimeIndex::kNarrowest) && Since(started) > kSlice) return {};
+    const WallTime urgent = std::min(horizon, deadlines_.now() + DeadlineIndex::kHoldWithin);
+    if (!real.Reaches(urgent - TimeIndex::kNarrowest) && Since(started) > kSlice) return {};
     const auto peeked = real.PeekDue(horizon, run_);
     if (!peeked.ok() || *peeked) {
       KF_TRY(Consume(real, peeked, [&](const Group& group) { return GuardDue(group); }));
@@ -104,7 +112,7 @@ Status ExpiryGuard::GuardDue(const Group& group) {
   for (size_t i = 0; i < group.items.size(); ++i) {
     if (group.noted[i] > deadlines_.now()) continue;
     deadlines_.NoteLate();
-    KF_TRY(doubts_.Add(group.items[i].db, group.items[i].key, Doubt::kValue));
+    KF_TRY(doubts_.Add(group.items[i].db, group.items[i].key, Doubt::kValue, Suspicion::kHeldLate));
   }
   return {};
 }
@@ -114,7 +122,8 @@ Status ExpiryGuard::AdoptRenamed(const Group& group) {
   KF_TRY(ForEachField(target_, group.target_db, group.items,
                       [&](const auto& fields) { return Secure(group.target_db, fields, true); }));
   if (!deadlines_.Overdue()) return {};
-  for (const Expiring& item : group.items) KF_TRY(doubts_.Add(item.db, item.key, Doubt::kValue));
+  for (const Expiring& item : group.items)
+    KF_TRY(doubts_.Add(item.db, item.key, Doubt::kValue, Suspicion::kHeldLate));
   return {};
 }
 
@@ -141,7 +150,7 @@ Status ExpiryGuard::Secure(Db target_db, const std::vector<Expiring>& items, boo
   KF_TRY(target_.Run(holds));
   for (size_t i = 0; i < held.size(); ++i) {
     if (!FoundByExpire(holds.reply(i)))
-      KF_TRY(doubts_.Add(held[i]->db, held[i]->key, Doubt::kValue));
+      KF_TRY(doubts_.Add(held[i]->db, held[i]->key, Doubt::kValue, Suspicion::kHeldLate));
   }
   return {};
 }

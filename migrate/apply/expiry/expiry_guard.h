@@ -48,6 +48,7 @@ class ExpiryGuard {
   };
   using GroupVisitor = std::function<Status(const Group&)>;
 
+  void LookAhead();
   Status Consume(TimeIndex& index, const Result<bool>& peeked, const GroupVisitor& visit);
   Status ConsumeAll(TimeIndex& index, const GroupVisitor& visit);
   Status GuardDue(const Group& group);

@@ -15,6 +15,22 @@ size_t CostOf(std::string_view key) { return 2 * key.size() + 160; }
 
 }  // namespace
 
+std::string_view Describe(Suspicion why) {
+  constexpr auto kWords = std::to_array<std::string_view>({
+      "it was in doubt before a restart, or among very many",
+      "its deadline is an estimate",
+      "it may have expired on the target",
+      "a command on it cannot be replayed on this target",
+      "the target refused a command on it",
+      "the target may have missed a command on it",
+      "commands build it from a key in doubt",
+      "commands build it from a key that is yet to be checked",
+      "a replica of the source does not show it",
+      "a check has found that it may differ",
+  });
+  return kWords.at(static_cast<size_t>(why));
+}
+
 std::array<size_t, 4> Doubts::Filter::BitsOf(Db db, std::string_view key, Doubt doubt) {
   const uint64_t seed = uint64_t{2} * db + (doubt == Doubt::kDeadline ? 1 : 0);
   const auto [low, high] = XXH3_128bits_withSeed(key.data(), key.size(), seed);
@@ -42,7 +58,7 @@ Result<Doubts> Doubts::Load(io::FileSystem& files, const std::string& path) {
   return doubts;
 }
 
-Status Doubts::Add(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
+Status Doubts::Add(Db db, std::string_view key, Doubt doubt, Suspicion why, SteadyTime since) {
   if (!spilled() && memory_ >= kMaxMemoryBytes) {
     KF_TRY(log_.Flush());
     loaded_ = log_.size();
@@ -50,16 +66,16 @@ Status Doubts::Add(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
     on_disk_ = Filter();
   }
   const bool in_memory = !spilled() || by_name_.contains(QualifiedName(db, key));
-  if (in_memory && !Remember(db, key, doubt, since)) return {};
+  if (in_memory && !Remember(db, key, doubt, why, since)) return {};
   if (on_disk_ && !in_memory) on_disk_->Add(db, key, doubt);
   log_.Append(db, key, static_cast<uint8_t>(doubt));
   return log_.FlushIfLarge();
 }
 
-bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since) {
+bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, Suspicion why, SteadyTime since) {
   const auto [found, added] = by_name_.try_emplace(QualifiedName(db, key));
   if (added) {
-    found->second = queue_.emplace(since, Open{db, std::string(key), doubt, since});
+    found->second = queue_.emplace(since, Open{db, std::string(key), doubt, why, since});
     memory_ += CostOf(key);
   } else if (found->second->second.doubt >= doubt) {
     return false;
@@ -67,6 +83,7 @@ bool Doubts::Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since
     --of_value_;
   }
   found->second->second.doubt = doubt;
+  found->second->second.why = why;
   if (doubt != Doubt::kDeadline) ++of_value_;
   return true;
 }
@@ -78,12 +95,24 @@ void Doubts::NoteCause(Db db, std::string_view key, std::string_view cause) {
   if (causes.size() < kMostCauses && causes.emplace(cause).second) memory_ += CostOf(cause);
 }
 
+void Doubts::NoteBulk(Db db, std::string_view key, uint64_t bytes) {
+  const auto found = by_name_.find(QualifiedName(db, key));
+  if (found == by_name_.end()) return;
+  const auto before = std::exchange(found->second->second.bulk, bytes);
+  bulky_ += before ? 0 : 1;
+  bulk_ += bytes - before.value_or(0);
+}
+
 void Doubts::Resolve(Db db, std::string_view key, Doubt repaired) {
   if (by_name_.empty()) return;
   const auto found = by_name_.find(QualifiedName(db, key));
   if (found == by_name_.end() || found->second->second.doubt > repaired) return;
   if (found->second->second.doubt != Doubt::kDeadline) --of_value_;
   memory_ -= CostOf(key);
+  if (const auto& bytes = found->second->second.bulk) {
+    --bulky_;
+    bulk_ -= *bytes;
+  }
   if (const auto causes = causes_.extract(found->first)) {
     for (const std::string& cause : causes.mapped()) memory_ -= CostOf(cause);
   }
@@ -103,7 +132,7 @@ Status Doubts::Refill() {
     KF_ASSIGN(loaded_, log_.Read(loaded_, entries));
     for (const KeyEntry& entry : entries) {
       const auto doubt = std::min(static_cast<Doubt>(entry.tag), Doubt::kValue);
-      Remember(entry.db, entry.key, doubt, *spilled_since_);
+      Remember(entry.db, entry.key, doubt, Suspicion::kOfOld, *spilled_since_);
     }
     if (loaded_ >= log_.size()) spilled_since_.reset();
   }
@@ -139,7 +168,7 @@ Status Doubts::Clear() {
   by_name_.clear();
   causes_.clear();
   on_disk_.reset();
-  memory_ = of_value_ = 0;
+  memory_ = of_value_ = bulky_ = bulk_ = 0;
   spilled_since_.reset();
   return log_.Clear();
 }
@@ -147,7 +176,8 @@ Status Doubts::Clear() {
 std::vector<Doubts::Open> Doubts::Next(size_t most) const {
   std::vector<Open> next;
   for (auto open = queue_.begin(); open != queue_.end() && next.size() < most; ++open) {
-    if (open->second.db == queue_.begin()->second.db) next.push_back(open->second);
+    if (!open->second.bulk && (next.empty() || open->second.db == next[0].db))
+      next.push_back(open->second);
   }
   return next;
 }

@@ -22,13 +22,33 @@ enum class Doubt : uint8_t {
   kValue,
 };
 
+// What has put a key in doubt. It is not kept on disk.
+enum class Suspicion : uint8_t {
+  kOfOld,
+  kEstimate,
+  kHeldLate,
+  kNotReplayed,
+  kRefused,
+  kUnknownOutcome,
+  kBuiltFromDoubt,
+  kBuiltFromUnchecked,
+  kHiddenByReplica,
+  kChecked,
+};
+
+// As in "it is in doubt because ...".
+std::string_view Describe(Suspicion why);
+
 class Doubts {
  public:
   struct Open {
     Db db;
     std::string key;
     Doubt doubt;
+    Suspicion why;
     SteadyTime since;
+    // If it is too large for an ordinary repair, or linked with keys that are: about how large.
+    std::optional<uint64_t> bulk;
   };
 
   // How many keys are remembered as the causes of one key's doubt, and how many are repaired as
@@ -38,17 +58,24 @@ class Doubts {
 
   static Result<Doubts> Load(io::FileSystem& files, const std::string& path);
 
-  Status Add(Db db, std::string_view key, Doubt doubt, SteadyTime since = SteadyNow());
+  Status Add(Db db, std::string_view key, Doubt doubt, Suspicion why,
+             SteadyTime since = SteadyNow());
   // The doubt has spread to `key` from `cause`, and may do so again. Not kept across a restart.
   void NoteCause(Db db, std::string_view key, std::string_view cause);
+  // Until it is resolved, the key is among the bulky ones.
+  void NoteBulk(Db db, std::string_view key, uint64_t bytes);
   // A repair of kind `repaired` has been made at the offset that the replay has reached.
   void Resolve(Db db, std::string_view key, Doubt repaired);
   // Writes what was added, and brings more doubts into memory if there is room.
   Status Flush();
   Status Clear();
 
-  // Up to `most` of the oldest, all of one database.
+  // Up to `most` of the oldest that are not bulky, all of one database.
   [[nodiscard]] std::vector<Open> Next(size_t most) const;
+  // Those in memory, oldest first.
+  [[nodiscard]] const std::multimap<SteadyTime, Open>& all() const { return queue_; }
+  [[nodiscard]] size_t bulky() const { return bulky_; }
+  [[nodiscard]] uint64_t bulk() const { return bulk_; }
   // What has to be repaired first, and at one offset, for a repair of `key` to last: the key
   // itself, one that its doubt comes from, or several that pass a doubt round among themselves.
   [[nodiscard]] std::vector<std::string> Origin(Db db, const std::string& key) const;
@@ -86,7 +113,7 @@ class Doubts {
   Doubts(io::FileSystem& files, KeyLog log) : files_(&files), log_(std::move(log)) {}
 
   // Whether this tells something new.
-  bool Remember(Db db, std::string_view key, Doubt doubt, SteadyTime since);
+  bool Remember(Db db, std::string_view key, Doubt doubt, Suspicion why, SteadyTime since);
   [[nodiscard]] std::set<std::string> WithCauses(Db db, const std::string& key) const;
   Status Refill();
   Status FilterTheRest();
@@ -102,6 +129,8 @@ class Doubts {
   std::unordered_map<std::string, std::set<std::string, std::less<>>> causes_;
   size_t memory_ = 0;
   size_t of_value_ = 0;
+  size_t bulky_ = 0;
+  uint64_t bulk_ = 0;
 };
 
 }  // namespace keyferry::migrate

@@ -1,5 +1,7 @@
 #include "migrate/apply/journal/owned_keys.h"
 
+#include <xxhash.h>
+
 #include <map>
 #include <utility>
 
@@ -32,6 +34,7 @@ class NameCollector {
   net::Loop& loop_;
   KeyListVisitor visit_;
   std::map<Db, KeyList> lists_;
+  size_t bytes_ = 0;  // Added since all were last handed on.
   std::vector<std::string_view> keys_;
 };
 
@@ -90,6 +93,8 @@ Status NameCollector::Add(Db db, std::string_view key) {
   KeyList& list = lists_[db];
   list.db = db;
   if (list.keys.empty() || list.keys.back() != key) list.keys.emplace_back(key);
+  bytes_ += key.size();
+  if (bytes_ >= KeyList::kMostBytes) return Finish();
   return list.keys.size() < kKeysPerList ? Status() : HandOn(list);
 }
 
@@ -102,12 +107,75 @@ Status NameCollector::HandOn(KeyList& list) {
 
 Status NameCollector::Finish() {
   for (auto& [db, list] : lists_) KF_TRY(HandOn(list));
+  lists_.clear();
+  bytes_ = 0;
   return {};
 }
 
 constexpr uint64_t kCompactFromBytes = 4 << 20;
 constexpr uint64_t kBytesPerPass = 8 << 20;
+constexpr uint64_t kMostPasses = 4;
+constexpr size_t kParts = 16;
+constexpr int kMostSplits = 4;
 constexpr size_t kRecentNames = 1 << 15;
+constexpr size_t kLongestRecentName = 256;
+
+Status VisitLog(KeyLog& log, const KeyListVisitor& visit) {
+  std::vector<KeyEntry> entries;
+  for (uint64_t position = 0; position < log.size();) {
+    KF_ASSIGN(position, log.Read(position, entries));
+    std::map<Db, KeyList> lists;
+    for (KeyEntry& entry : entries) lists[entry.db].keys.push_back(std::move(entry.key));
+    for (auto& [db, list] : lists) {
+      list.db = db;
+      KF_TRY(visit(list));
+    }
+  }
+  return {};
+}
+
+// The names are taken one hash class at a time, so that the set of those seen stays small. A long
+// log is first dealt out into a file for each class, up to `splits` times over.
+Status CopyDistinct(io::FileSystem& files, KeyLog& log, int splits,
+                    const KeyListVisitor& keep_existing, KeyLog& fresh) {
+  const auto hash = [splits](const std::string& key) {
+    return XXH3_64bits_withSeed(key.data(), key.size(), static_cast<uint64_t>(splits));
+  };
+  const uint64_t passes = log.size() / kBytesPerPass + 1;
+  if (passes > kMostPasses && splits > 0) {
+    std::vector<KeyLog> parts;
+    Status done;
+    for (size_t i = 0; i < kParts && done.ok(); ++i)
+      done = parts.emplace_back(files, fmt::format("{}.{}", log.path(), i)).Clear();
+    if (done.ok()) {
+      done = VisitLog(log, [&](KeyList& list) -> Status {
+        for (const std::string& key : list.keys) {
+          KeyLog& part = parts[hash(key) % kParts];
+          part.Append(list.db, key);
+          KF_TRY(part.FlushIfLarge());
+        }
+        return {};
+      });
+    }
+    for (KeyLog& part : parts) {
+      if (done.ok()) done = CopyDistinct(files, part, splits - 1, keep_existing, fresh);
+      part.Clear().Ignore();
+    }
+    return done;
+  }
+  for (uint64_t pass = 0; pass < passes; ++pass) {
+    std::unordered_set<std::string> seen;
+    KF_TRY(VisitLog(log, [&](KeyList& list) {
+      std::erase_if(list.keys, [&](const std::string& key) {
+        return hash(key) % passes != pass || !seen.insert(QualifiedName(list.db, key)).second;
+      });
+      KF_TRY(keep_existing(list));
+      for (const std::string& key : list.keys) fresh.Append(list.db, key);
+      return fresh.FlushIfLarge();
+    }));
+  }
+  return {};
+}
 
 }  // namespace
 
@@ -195,7 +263,8 @@ Status OwnedKeys::NoteNames(net::Loop& loop, const aof::RetiredFile& file,
   NameCollector names(loop, [&](KeyList& list) {
     if (recent.size() > kRecentNames) recent.clear();
     for (const std::string& key : list.keys) {
-      if (file.is_base || recent.insert(QualifiedName(list.db, key)).second) {
+      if (file.is_base || key.size() > kLongestRecentName ||
+          recent.insert(QualifiedName(list.db, key)).second) {
         log_.Append(list.db, key);
       }
     }
@@ -245,19 +314,9 @@ Status OwnedKeys::VisitAof(net::Loop& loop, std::optional<Offset> until,
 }
 
 Status OwnedKeys::VisitList(const KeyListVisitor& visit) {
-  std::vector<KeyEntry> entries;
-  for (uint64_t position = 0; position < log_.size();) {
-    const Result<uint64_t> next = log_.Read(position, entries);
-    if (next.status().Is(Code::kDamaged)) return LoseLog();
-    KF_ASSIGN(position, Result(next));
-    std::map<Db, KeyList> lists;
-    for (KeyEntry& entry : entries) lists[entry.db].keys.push_back(std::move(entry.key));
-    for (auto& [db, list] : lists) {
-      list.db = db;
-      KF_TRY(visit(list));
-    }
-  }
-  return {};
+  Status visited;
+  const Status read = VisitLog(log_, [&](KeyList& list) { return visited = visit(list); });
+  return read.Is(Code::kDamaged) && visited.ok() ? LoseLog() : read;
 }
 
 Status OwnedKeys::Compact(bool short_of_space, const KeyListVisitor& keep_existing) {
@@ -268,7 +327,12 @@ Status OwnedKeys::Compact(bool short_of_space, const KeyListVisitor& keep_existi
   KF_TRY(CheckLog());
   KeyLog fresh(files_, log_.path() + ".new");
   KF_TRY(fresh.Clear());
-  Status done = CopyDistinct(fresh, keep_existing);
+  // Parts take as much space again.
+  Status done = CopyDistinct(files_, log_, short_of_space ? 0 : kMostSplits, keep_existing, fresh);
+  if (done.Is(Code::kDamaged)) {
+    fresh.Clear().Ignore();
+    return VisitList([](KeyList&) { return Status(); });
+  }
   if (done.ok()) done = RecordSeal(0);
   if (done.ok()) done = fresh.MoveOver(log_);
   if (done.ok()) compacted_size_ = log_.size();
@@ -276,24 +340,6 @@ Status OwnedKeys::Compact(bool short_of_space, const KeyListVisitor& keep_existi
   // Half a copy may be what fills the disk.
   if (!done.ok()) fresh.Clear().Ignore();
   return done;
-}
-
-Status OwnedKeys::CopyDistinct(KeyLog& fresh, const KeyListVisitor& keep_existing) {
-  // Each pass takes the names of one hash class, so that the set of those seen stays small.
-  const uint64_t passes = log_.size() / kBytesPerPass + 1;
-  for (uint64_t pass = 0; pass < passes; ++pass) {
-    std::unordered_set<std::string> seen;
-    KF_TRY(VisitList([&](KeyList& list) {
-      std::erase_if(list.keys, [&](const std::string& key) {
-        return std::hash<std::string>()(key) % passes != pass ||
-               !seen.insert(QualifiedName(list.db, key)).second;
-      });
-      KF_TRY(keep_existing(list));
-      for (const std::string& key : list.keys) fresh.Append(list.db, key);
-      return fresh.FlushIfLarge();
-    }));
-  }
-  return {};
 }
 
 }  // namespace keyferry::migrate

@@ -45,7 +45,6 @@ class OwnedKeys {
   Status DigestLocked(net::Loop& loop);
   Status NoteNames(net::Loop& loop, const aof::RetiredFile& file,
                    std::unordered_set<std::string>& recent);
-  Status CopyDistinct(KeyLog& fresh, const KeyListVisitor& keep_existing);
   Status VisitAof(net::Loop& loop, std::optional<Offset> until, const KeyListVisitor& visit);
   Status VisitList(const KeyListVisitor& visit);
 

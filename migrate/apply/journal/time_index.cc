@@ -82,6 +82,18 @@ bool TimeIndex::Reaches(WallTime time) const {
   return !empty() && std::get<0>(buckets_.begin()->first) <= ToUnixMs(time);
 }
 
+std::optional<WallTime> TimeIndex::HorizonIfPressed(WallTime start, uint64_t bytes_per_ms) const {
+  uint64_t bytes = 0;
+  for (const auto& [id, bucket] : buckets_) {
+    bytes += bucket.log.size() - bucket.consumed;
+    const Millis work(static_cast<int64_t>(bytes / bytes_per_ms));
+    if (work < kNarrowest || ToUnixMs(start + work) < std::get<0>(id)) continue;
+    const auto& [first_start, level, generation] = buckets_.begin()->first;
+    return FromUnixMs(first_start) + (level == 0 ? kNarrowest : Millis(0));
+  }
+  return std::nullopt;
+}
+
 Result<bool> TimeIndex::PeekDue(WallTime horizon, Run& run) {
   return Peek(
       std::ranges::find_if(buckets_, [&](const auto& b) { return IsDue(b.first, horizon); }), run);

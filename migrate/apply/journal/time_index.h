@@ -3,6 +3,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <string>
 #include <tuple>
 #include <vector>
@@ -38,6 +39,10 @@ class TimeIndex {
   [[nodiscard]] bool HasDue(WallTime horizon) const;
   // Whether an entry's time may be `time` or earlier.
   [[nodiscard]] bool Reaches(WallTime time) const;
+  // Whether any bucket's time would come before it was reached, by starting at `start` and working
+  // through `bytes_per_ms`. If so, gives the horizon at which the first bucket is due.
+  [[nodiscard]] std::optional<WallTime> HorizonIfPressed(WallTime start,
+                                                         uint64_t bytes_per_ms) const;
   // A run from a narrow bucket that ends by `horizon`, or from a wide one that is near it.
   Result<bool> PeekDue(WallTime horizon, Run& run);
 

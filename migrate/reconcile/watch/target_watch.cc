@@ -72,12 +72,13 @@ Status TargetWatch::Poll() {
 Status TargetWatch::LookAtAll() {
   KF_TRY(Connect());
   const Topology& topology = target_->topology();
-  Sightings seen;
-  Status first_error;
-  for (size_t i = 0; i < topology.shards.size(); ++i) {
-    const Status looked = Look(*target_->masters()[i], topology.shards[i].slots, seen);
-    if (first_error.ok()) first_error = looked;
-  }
+  Guarded<Sightings> sightings;
+  const Status first_error = target_->ForEachMaster([&](Node& master, size_t i) -> Status {
+    KF_ASSIGN(auto sighting, Look(master, topology.shards[i].slots));
+    sightings.With([&](Sightings& all) { all.insert(std::move(sighting)); });
+    return {};
+  });
+  Sightings seen = sightings.Get();
   if (seen.empty()) return first_error;
   Publish(seen);
   KF_TRY(Compare(seen, first_error.ok()));
@@ -85,7 +86,7 @@ Status TargetWatch::LookAtAll() {
   return first_error;
 }
 
-Status TargetWatch::Look(Node& master, const SlotSet& slots, Sightings& seen) {
+Result<TargetWatch::Sightings::value_type> TargetWatch::Look(Node& master, const SlotSet& slots) {
   KF_ASSIGN(const resp::Info info, master.Info("all"));
   if (info.Text("loading") == "1")
     return Error(Code::kRetry, "{} is loading its data", master.name());
@@ -95,7 +96,7 @@ Status TargetWatch::Look(Node& master, const SlotSet& slots, Sightings& seen) {
   const SteadyTime asked = SteadyNow();
   const WallTime before = WallNow();
   KF_ASSIGN(const WallTime time, master.Time());
-  seen[IdentityOf(info)] = {
+  Sighting sighting = {
       {slots, info.Number("evicted_keys").value_or(0), Calls(info, "cmdstat_restore-asking"),
        Calls(info, "cmdstat_flushall") + Calls(info, "cmdstat_flushdb"),
        Calls(info, "cmdstat_flushall"),
@@ -105,7 +106,7 @@ Status TargetWatch::Look(Node& master, const SlotSet& slots, Sightings& seen) {
       time - (before + Since(asked) / 2),
       EvictionWarning(master, info),
       info.key_counts()};
-  return {};
+  return Sightings::value_type(IdentityOf(info), std::move(sighting));
 }
 
 void TargetWatch::Publish(const Sightings& seen) {

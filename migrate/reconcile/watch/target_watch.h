@@ -57,7 +57,7 @@ class TargetWatch {
 
   Status LookAtAll();
   Status Connect();
-  Status Look(Node& master, const SlotSet& slots, Sightings& seen);
+  static Result<Sightings::value_type> Look(Node& master, const SlotSet& slots);
   Status Compare(const Sightings& seen, bool all_seen);
   bool FlushedByOthers(const std::string& identity, int64_t before, int64_t& now);
   [[nodiscard]] Flush JudgeFlush(const std::string& identity, const Sighting& now,

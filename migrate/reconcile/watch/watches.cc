@@ -5,7 +5,6 @@
 
 #include "core/base/log.h"
 #include "core/net/retry.h"
-#include "migrate/reconcile/catch_up.h"
 #include "migrate/reconcile/sweep.h"
 #include "migrate/reconcile/watch/claim_watch.h"
 #include "migrate/reconcile/watch/source_watch.h"
@@ -122,15 +121,15 @@ Status Watches::LookAfresh(net::Loop& loop, SteadyTime give_up) {
   return looked.temporary() ? (Obstacle().ok() ? looked : Obstacle()).As(Code::kTimeout) : looked;
 }
 
-Status Watches::CatchUp(net::Loop& loop, SteadyTime give_up) {
+Status Watches::CatchUp(net::Loop& loop, SteadyTime give_up, Excused excused) {
   const net::Notifier::Subscription on_progress(shards_.changes(), loop);
   KF_TRY(LookAfresh(loop, give_up));
   // A reload that the look has called for is begun before anything counts as applied.
-  KF_TRY(SettleDoubts(loop, shards_, give_up));
+  KF_TRY(SettleDoubts(loop, shards_, excused, give_up));
   if (target_facts.Get().expiries_unjudged) KF_TRY(LookAfresh(loop, give_up));
   for (;;) {
     KF_TRY(ReachSource(loop, shards_, Upstream::kSource, give_up));
-    KF_TRY(SettleDoubts(loop, shards_, give_up));
+    KF_TRY(SettleDoubts(loop, shards_, excused, give_up));
     if (!journal_.pending_sweep.any()) return {};
     const Status swept = loop.WaitUntil(
         [&] { return !journal_.pending_sweep.any() || !Failure().ok(); }, Until(give_up));

@@ -7,6 +7,7 @@
 #include "migrate/apply/endpoints.h"
 #include "migrate/apply/expiry/target_clock.h"
 #include "migrate/apply/journal/journal.h"
+#include "migrate/reconcile/catch_up.h"
 #include "migrate/reconcile/count_check.h"
 #include "migrate/reconcile/watch/target_watch.h"
 
@@ -37,7 +38,7 @@ class Watches {
   // Has both sides looked at afresh, until both are well.
   Status LookAfresh(net::Loop& loop, SteadyTime give_up);
   // Until all that the source has written by now is on the target, repairs and sweeps included.
-  Status CatchUp(net::Loop& loop, SteadyTime give_up);
+  Status CatchUp(net::Loop& loop, SteadyTime give_up, Excused excused = Excused::kNone);
   // Has the key counts compared afresh, if that can be done in time.
   Status Recount(net::Loop& loop, SteadyTime give_up);
 

@@ -1,12 +1,10 @@
 #include "proxy/link/psync/base_fetcher.h"
 
 #include "core/base/log.h"
-#include "core/client/node.h"
 #include "core/net/retry.h"
 #include "proxy/aof/syncer.h"
 #include "proxy/aof/writer.h"
-#include "proxy/link/psync/replica_connection.h"
-#include "proxy/link/source/reconnects.h"
+#include "proxy/link/psync/snapshot_link.h"
 
 namespace keyferry::link {
 namespace {
@@ -19,6 +17,7 @@ constexpr Millis kPollInterval{10};
 constexpr Millis kFirstRetryPause = std::chrono::seconds(2);
 constexpr Millis kLongestRetryPause = std::chrono::minutes(10);
 constexpr Millis kSpaceWait = std::chrono::seconds(1);
+constexpr size_t kBasePieceBytes = 256 << 10;
 
 }  // namespace
 
@@ -80,14 +79,14 @@ Status BaseFetcher::RewriteOnce(net::Loop& loop) {
     return Error(Code::kRetry, "the link to the source is not streaming");
   }
   if (!store.confirmed()) return Error(Code::kRetry, "the snapshot is still being loaded");
-  if (tip->source.id.empty()) {
+  if (!SnapshotLink::Possible(feed_)) {
     if (!feed_.options.has_target) return StartAfresh(loop, tip->epoch);
     if (feed_.options.link.mode == config::Mode::kScan) {
       return Error(Code::kFailed, "with --mode scan, a migration can only drop applied files");
     }
     return Error(Code::kFailed, "this source's snapshots do not tell their offset over SYNC");
   }
-  KF_ASSIGN(auto rewrite, Fetch(loop, *facts.address, tip->epoch));
+  KF_ASSIGN(auto rewrite, Fetch(loop, tip->epoch));
   const Status joined = Join(loop, *rewrite);
   rewrite.reset();
   // Only a new base frees space, and only space lets the stream reach a new base.
@@ -103,35 +102,17 @@ Status BaseFetcher::RewriteOnce(net::Loop& loop) {
   return {};
 }
 
-Result<std::unique_ptr<aof::Rewrite>> BaseFetcher::Fetch(net::Loop& loop,
-                                                         const config::Address& address,
-                                                         Epoch epoch) {
-  const FeedOptions& options = feed_.options;
-  KF_ASSIGN(const std::shared_ptr<void> turn, AwaitTurn(options, loop));
-  KF_ASSIGN(auto stream, ConnectAndLogIn(loop, address, kDefaultTimeout));
-  ReplicaConnection connection(std::move(stream), options.link.timeout, [] {});
-  // With the link's own port, so that Sentinel does not record a second replica.
-  Handshake handshake({.psync_command = options.link.PsyncCommandOf(address),
-                       .listening_port = options.listening_port,
-                       .snapshot_only = true,
-                       .choose_format = feed_.link_status.Read().has_two_formats});
-  KF_TRY(connection.Shake(handshake));
-
-  std::unique_ptr<aof::Rewrite> rewrite;
-  const auto begin = [&](const std::string& id, std::optional<Offset> offset) -> Status {
-    if (!offset) return Error(Code::kRetry, "the snapshot does not tell its offset");
-    KF_ASSIGN(rewrite, aof::Rewrite::Begin(feed_.store, id, {epoch, *offset}));
-    return {};
-  };
-  const SyncAnswer& answer = handshake.answer();
-  if (answer.kind == SyncAnswer::Kind::kFullResync) KF_TRY(begin(answer.id, answer.offset));
-  SnapshotDecoder decoder;
-  const auto append = [&](std::string_view bytes) -> Status {
-    if (!rewrite) KF_TRY(begin(decoder.head().id, decoder.head().offset));
-    return rewrite->Append(bytes);
-  };
-  KF_TRY(connection.Receive(decoder, append));
-  return rewrite;
+Result<std::unique_ptr<aof::Rewrite>> BaseFetcher::Fetch(net::Loop& loop, Epoch epoch) {
+  KF_ASSIGN(const auto snapshot, SnapshotLink::Connect(loop, feed_, net::kForever));
+  KF_ASSIGN(const ReplicationPosition at, snapshot->Fork());
+  KF_ASSIGN(auto rewrite, aof::Rewrite::Begin(feed_.store, at.history.id, {epoch, *at.offset}));
+  std::string piece(kBasePieceBytes, '\0');
+  for (uint64_t position = 0;;) {
+    KF_ASSIGN(const size_t count, snapshot->ReadAt(position, piece));
+    if (count == 0) return rewrite;
+    KF_TRY(rewrite->Append({piece.data(), count}));
+    position += count;
+  }
 }
 
 Status BaseFetcher::Join(net::Loop& loop, aof::Rewrite& rewrite) {

@@ -20,8 +20,7 @@ class BaseFetcher {
  private:
   void Run(net::Loop& loop);
   Status RewriteOnce(net::Loop& loop);
-  Result<std::unique_ptr<aof::Rewrite>> Fetch(net::Loop& loop, const config::Address& address,
-                                              Epoch epoch);
+  Result<std::unique_ptr<aof::Rewrite>> Fetch(net::Loop& loop, Epoch epoch);
   Status Join(net::Loop& loop, aof::Rewrite& rewrite);
   Status StartAfresh(net::Loop& loop, Epoch epoch);
 

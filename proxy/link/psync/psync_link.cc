@@ -31,6 +31,11 @@ std::optional<Millis> PsyncLink::AgeOf(Offset offset) const {
 }
 
 Status PsyncLink::Suspicion(const LinkStatus::Facts& facts, const aof::View& view) const {
+  if (facts.busy) {
+    return Error(Code::kRetry,
+                 "it is BUSY with a script, a function or a module's command, and answers nobody; "
+                 "wait for that, or end it with SCRIPT KILL or FUNCTION KILL");
+  }
   const LinkStatus& link_status = feed_.link_status;
   const Millis link_silence = Since(link_status.link_heard);
   const Millis silence = std::min(link_silence, Since(link_status.sampler_heard));

@@ -30,6 +30,7 @@ Status ReplicaConnection::Shake(Handshake& handshake, const std::function<void()
     if (handshake.queued()) queued();
     KF_TRY(AwaitInput(handshake.asked_to_sync() ? timeout_ : std::min(timeout_, kDefaultTimeout)));
   }
+  if (usage_ && handshake.answer().kind != SyncAnswer::Kind::kContinue) ++usage_->forks;
   // After a mere snapshot the source closes, while its kernel may still hold megabytes for us. A
   // byte of ours would then be answered with a reset, which discards them.
   keeps_alive_ = !handshake.request().snapshot_only;
@@ -38,21 +39,32 @@ Status ReplicaConnection::Shake(Handshake& handshake, const std::function<void()
 
 Status ReplicaConnection::Receive(SnapshotDecoder& decoder,
                                   const std::function<Status(std::string_view)>& sink) {
-  size_t since_waiting = 0;
+  while (!decoder.done()) KF_TRY(ReceivePiece(decoder, sink));
+  return {};
+}
+
+Status ReplicaConnection::ReceivePiece(SnapshotDecoder& decoder,
+                                       const std::function<Status(std::string_view)>& sink) {
   while (!decoder.done()) {
     KF_ASSIGN(const SnapshotDecoder::Step step, decoder.Feed(stream_->input()));
     if (!step.rdb.empty()) KF_TRY(sink(step.rdb));
     stream_->Consume(step.used);
     KeepAlive();
-    since_waiting += step.used;
+    since_waiting_ += step.used;
+    if (!step.rdb.empty()) break;
     if (step.used > 0) continue;
     // Not a wait on the loop, which every piece would interrupt.
-    if (std::exchange(since_waiting, 0) < kWorthwhileBytes) {
+    if (std::exchange(since_waiting_, 0) < kWorthwhileBytes) {
       std::this_thread::sleep_for(kGatheringTime);
     }
     KF_TRY(AwaitInput(timeout_));
   }
   return {};
+}
+
+void ReplicaConnection::WhileWaiting(Millis period, std::function<Status()> work) {
+  work_period_ = period;
+  work_ = std::move(work);
 }
 
 Status ReplicaConnection::Pause(Millis duration) {
@@ -62,8 +74,11 @@ Status ReplicaConnection::Pause(Millis duration) {
 
 Status ReplicaConnection::AwaitInput(Millis timeout) {
   const SteadyTime end = SteadyNow() + timeout;
+  const size_t before = stream_->input().size();
   for (;;) {
-    Status filled = stream_->Fill(std::min(Until(end), kKeepAliveInterval));
+    Status filled = stream_->Fill(std::min({Until(end), kKeepAliveInterval, work_period_}));
+    if (filled.Is(Code::kTimeout) && work_) KF_TRY(work_());
+    if (stream_->input().size() > before) filled = {};
     if (filled.ok()) heard_();
     if (!filled.Is(Code::kTimeout)) return filled;
     if (Until(end) <= Millis(0)) return Silence(timeout);

@@ -8,6 +8,7 @@
 #include "core/base/text.h"
 #include "core/client/node.h"
 #include "core/io/file_system.h"
+#include "proxy/aof/catalog.h"
 #include "proxy/aof/checksums.h"
 #include "proxy/aof/key_count.h"
 #include "proxy/aof/writer.h"
@@ -100,6 +101,38 @@ bool CannotContinue(const resp::Info& info, const aof::Tip& tip) {
          !(is_ours("master_replid") || is_ours("master_replid2") || is_ours("run_id"));
 }
 
+// Tells a folder that is at its limit with nothing left to free from one that is being tidied.
+class FolderWatch {
+ public:
+  FolderWatch(aof::Store& store, const config::AofOptions& options)
+      : store_(store), limit_(options.max_disk_bytes.value_or(UINT64_MAX)) {}
+
+  bool FullForGood(uint64_t wanted) {
+    const uint64_t bytes = store_.disk_bytes();
+    const auto retired = store_.Retired();
+    if (std::exchange(bytes_, bytes) != bytes || !retired.ok() || !retired->empty())
+      since_ = SteadyNow();
+    return bytes + wanted + aof::kBookkeepingBytes > limit_ && Since(since_) > kPatience;
+  }
+
+ private:
+  static constexpr Millis kPatience = std::chrono::seconds(5);
+
+  aof::Store& store_;
+  uint64_t limit_;
+  uint64_t bytes_ = 0;
+  SteadyTime since_ = SteadyNow();
+};
+
+Status TooLarge(const config::AofOptions& options, const SnapshotDecoder& decoder) {
+  return Error(Code::kFailed,
+               "the snapshot has {}{}, and does not fit in this shard's share of --max-disk ({}) "
+               "beside what that must keep; raise the limit, and start again",
+               FormatBytes(decoder.total_bytes().value_or(decoder.bytes())),
+               decoder.total_bytes() ? "" : " or more",
+               FormatBytes(options.max_disk_bytes.value_or(0)));
+}
+
 }  // namespace
 
 ReplicaLink::ReplicaLink(const FeedParts& feed, SourceSampler& watch)
@@ -160,8 +193,9 @@ Status ReplicaLink::Attempt(net::Loop& loop) {
   }
   KF_ASSIGN(auto stream, Connect(loop));
   KF_TRY(sampler_.Follow(loop));
-  ReplicaConnection connection(std::move(stream), feed_.options.link.timeout,
-                               [this] { feed_.link_status.link_heard = SteadyNow(); });
+  ReplicaConnection connection(
+      std::move(stream), feed_.link_status.Read().address.value_or(config::Address()),
+      feed_.options.link.timeout, [this] { feed_.link_status.link_heard = SteadyNow(); });
   KF_ASSIGN(const SyncAnswer answer, Ask(connection, tip, turn));
   StreamReceiver::Manner manner{.takes_acks = answer.takes_acks};
   if (answer.kind == Kind::kContinue && tip) {
@@ -264,9 +298,18 @@ Status ReplicaLink::TakeSnapshot(ReplicaConnection& connection, const SyncAnswer
     }
     return writer.AppendBase(bytes);
   };
-  const auto sink = [&](std::string_view bytes) {
+  const auto sink = [&](std::string_view bytes) -> Status {
+    if (decoder.total_bytes() > feed_.options.aof.max_disk_bytes.value_or(UINT64_MAX))
+      return TooLarge(feed_.options.aof, decoder);
     if (Status first = append(bytes); !first.Is(Code::kNoSpace)) return first;
-    return Persist(connection, [&, copy = std::string(bytes)] { return append(copy); });
+    const std::string copy(bytes);
+    FolderWatch folder(feed_.store, feed_.options.aof);
+    return Persist(connection, [&] {
+      const Status again = append(copy);
+      return again.Is(Code::kNoSpace) && folder.FullForGood(copy.size())
+                 ? TooLarge(feed_.options.aof, decoder)
+                 : again;
+    });
   };
   Status status = judged_ ? connection.Receive(decoder, sink)
                           : ReceiveStaged(connection, answer, decoder, sink);

@@ -48,6 +48,7 @@ void SourceSampler::Run(net::Loop& loop) {
     const Status ended = Attend(loop, *address);
     if (ended.Is(Code::kStopped)) return;
     feed_.source_position.LosePosition();
+    if (!Contains(ended.message(), "BUSY ")) feed_.link_status.Set(&Facts::busy, false);
     Report(ended);
   } while (loop.Sleep(kReconnectPause).ok());
 }
@@ -75,6 +76,7 @@ Status SourceSampler::Introduce(Session& session) {
   session.client.Queue({"INFO", "server"});
   KF_ASSIGN(const Reply reply, session.client.Read());
   feed_.link_status.sampler_heard = SteadyNow();
+  NoteBusy(reply);
   if (reply.is_error() && !Refused(reply)) return reply.error();
   const resp::Info info(reply.text());
   const resp::Version version = info.version();
@@ -148,6 +150,7 @@ void SourceSampler::TakeTime(Session& session, const Reply& reply, SteadyTime as
 }
 
 Status SourceSampler::TakePosition(Session& session, const Reply& reply) {
+  NoteBusy(reply);
   session.has_info = !Refused(reply);
   if (!session.has_info && !std::exchange(warned_of_info_, true)) {
     log::Warn("the source refuses INFO ({}); its offset and our lag are unknown",
@@ -186,6 +189,10 @@ void SourceSampler::WarnOfFailoverToUs(Session& session, const resp::Info& info)
       "`FAILOVER "
       "ABORT` there, and then `FAILOVER TO HOST PORT` with a real replica",
       feed_.link_status.Read().source);
+}
+
+void SourceSampler::NoteBusy(const Reply& reply) {
+  feed_.link_status.Set(&Facts::busy, reply.is_error() && reply.text().starts_with("BUSY "));
 }
 
 void SourceSampler::Report(const Status& outcome) {

@@ -42,6 +42,7 @@ class SourceSampler {
   Status CountKeys(Session& session);
   void TakeTime(Session& session, const Reply& reply, SteadyTime asked);
   void WarnOfFailoverToUs(Session& session, const resp::Info& info) const;
+  void NoteBusy(const Reply& reply);
   void Report(const Status& outcome);
 
   const FeedParts& feed_;

@@ -58,7 +58,7 @@ Status StreamReceiver::Drain() {
       feed_.source_position.ObserveMarker(epoch_, marker);
     if (rewritten.ack_request) OnAckRequest(*rewritten.ack_request);
   }
-  return rewritten.problem;
+  return rewritten.has_more ? Drain() : rewritten.problem;
 }
 
 // The link stays up: the source's buffer for it holds far more than its backlog would.

@@ -22,6 +22,7 @@ const RewrittenStream& StreamRewriter::Feed(std::string_view input, StreamPlace 
   result_.ack_request.reset();
   result_.markers.clear();
   result_.problem = {};
+  result_.has_more = false;
   if (!from.in_transaction) open_markers_.clear();
 
   const Progress start{from};
@@ -35,9 +36,13 @@ const RewrittenStream& StreamRewriter::Feed(std::string_view input, StreamPlace 
           fmt::format("the stream is damaged at offset {}", progress_.state.offset.value()));
       break;
     }
-    if (progress_.state.in_transaction) continue;
-    boundary = progress_;
-    if (!open_markers_.empty()) CloseMarkers();
+    if (!progress_.state.in_transaction) {
+      boundary = progress_;
+      if (!open_markers_.empty()) CloseMarkers();
+    }
+    // A later command that is rewritten would have all of this copied.
+    result_.has_more = progress_.used > kKeptBytes;
+    if (result_.has_more) break;
   }
   if (copied_ > 0) CopyUpTo(progress_.used);
   result_.parts = {PartBetween(start, boundary), PartBetween(boundary, progress_)};

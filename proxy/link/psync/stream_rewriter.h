@@ -32,7 +32,8 @@ struct RewrittenStream {
   std::array<Part, 2> parts;
   std::optional<Offset> ack_request;  // The end of the last REPLCONF GETACK.
   std::vector<Marker> markers;
-  Status problem;  // With what follows the parts.
+  Status problem;         // With what follows the parts.
+  bool has_more = false;  // Whole commands may follow them.
 };
 
 class StreamRewriter {

@@ -138,9 +138,8 @@ Status ScannedServer::Read(const KeyList& list, const Visit& visit) {
     for (size_t i = 0; i < part.size(); ++i) {
       const KeyState& state = reader.state(i);
       if (state.elsewhere) continue;
-      KF_TRY(visit(state.exists && state.dump
-                       ? Dump{list.db, part[i], state.dump->text(), state.deadline}
-                       : Dump{list.db, part[i]}));
+      KF_TRY(visit(state.exists ? Dump{list.db, part[i], state.dump, state.deadline}
+                                : Dump{list.db, part[i]}));
     }
   }
   return {};

@@ -22,7 +22,7 @@ struct FeedOptions {
   bool has_target = false;
   uint16_t listening_port = 0;
   // Waits for a turn to take a snapshot; the turn lasts while the result lives. May be empty.
-  std::function<Result<std::shared_ptr<void>>(net::Loop&)> snapshot_turn;
+  std::function<Result<std::shared_ptr<void>>(net::Loop&, Millis timeout)> snapshot_turn;
   // As aof::StoreOptions::on_loss. May be empty.
   std::function<Status(const std::string& path)> on_loss;
 };

@@ -44,8 +44,9 @@ bool Reconnects::Conclude(Status why, std::string_view next) {
   return true;
 }
 
-Result<std::shared_ptr<void>> AwaitTurn(const FeedOptions& options, net::Loop& loop) {
-  return options.snapshot_turn ? options.snapshot_turn(loop) : std::shared_ptr<void>();
+Result<std::shared_ptr<void>> AwaitTurn(const FeedOptions& options, net::Loop& loop,
+                                        Millis timeout) {
+  return options.snapshot_turn ? options.snapshot_turn(loop, timeout) : std::shared_ptr<void>();
 }
 
 }  // namespace keyferry::link

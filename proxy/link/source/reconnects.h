@@ -36,6 +36,7 @@ class Reconnects {
 };
 
 // Waits for a turn to take a snapshot, which lasts while the result lives.
-Result<std::shared_ptr<void>> AwaitTurn(const FeedOptions& options, net::Loop& loop);
+Result<std::shared_ptr<void>> AwaitTurn(const FeedOptions& options, net::Loop& loop,
+                                        Millis timeout = net::kForever);
 
 }  // namespace keyferry::link

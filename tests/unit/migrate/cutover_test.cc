@@ -29,7 +29,7 @@ struct ScriptedCutover : CutoverSteps {
   Activity activity() override { return so_far; }
   Status Obstacle() override { return Step("obstacle"); }
   Status LookAfresh(SteadyTime) override { return Step("look"); }
-  Status CatchUp(SteadyTime) override { return Step("catch up"); }
+  Status CatchUp(SteadyTime, Excused) override { return Step("catch up"); }
   Status ReachMasters(SteadyTime) override { return Step("reach"); }
   Status Recount(SteadyTime) override { return Step("recount"); }
   Result<Source> Prepare() override {

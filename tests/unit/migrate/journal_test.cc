@@ -118,9 +118,10 @@ TEST_CASE("more doubts than fit in memory are all handed out, after a restart to
   auto doubts = Doubts::Load(disk, "d/doubts");
   REQUIRE(doubts->Flush().ok());
   CHECK_FALSE(doubts->Find(0, "other"));
-  for (size_t i = 0; i < kKeys; ++i) REQUIRE(doubts->Add(i % 2, key(i), Doubt::kValue).ok());
+  for (size_t i = 0; i < kKeys; ++i)
+    REQUIRE(doubts->Add(i % 2, key(i), Doubt::kValue, Suspicion::kRefused).ok());
   REQUIRE(doubts->Flush().ok());
-  REQUIRE(doubts->Add(0, "estimated", Doubt::kDeadline).ok());
+  REQUIRE(doubts->Add(0, "estimated", Doubt::kDeadline, Suspicion::kRefused).ok());
   REQUIRE(doubts->Flush().ok());
   SUBCASE("in the same process") {}
   SUBCASE("after a restart") { doubts = Doubts::Load(disk, "d/doubts"); }
@@ -147,7 +148,8 @@ TEST_CASE("a repair begins where the doubt comes from, and takes a ring as one")
   REQUIRE(disk.MakeDirs("d").ok());
   auto doubts = Doubts::Load(disk, "d/doubts");
   REQUIRE(doubts->Flush().ok());
-  for (const char* key : {"a", "b", "c"}) REQUIRE(doubts->Add(0, key, Doubt::kValue).ok());
+  for (const char* key : {"a", "b", "c"})
+    REQUIRE(doubts->Add(0, key, Doubt::kValue, Suspicion::kRefused).ok());
   doubts->NoteCause(0, "c", "b");
   doubts->NoteCause(0, "b", "a");
   CHECK(doubts->Origin(0, "c") == Keys{"a"});
@@ -162,9 +164,9 @@ TEST_CASE("correcting a deadline does not settle a doubt on the value") {
   REQUIRE(disk.MakeDirs("d").ok());
   auto doubts = Doubts::Load(disk, "d/doubts");
   REQUIRE(doubts->Flush().ok());
-  REQUIRE(doubts->Add(0, "k", Doubt::kDeadline).ok());
+  REQUIRE(doubts->Add(0, "k", Doubt::kDeadline, Suspicion::kRefused).ok());
   CHECK_FALSE(doubts->any_of_value());
-  REQUIRE(doubts->Add(0, "k", Doubt::kValue).ok());
+  REQUIRE(doubts->Add(0, "k", Doubt::kValue, Suspicion::kRefused).ok());
   doubts->Resolve(0, "k", Doubt::kDeadline);
   CHECK(doubts->any_of_value());
   doubts->Resolve(0, "k", Doubt::kValue);

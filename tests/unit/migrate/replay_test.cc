@@ -22,7 +22,8 @@ struct ShardRig : OffsetProber {
           stream(*rig.shard, *writer, builder, rig.throttle),
           source(*rig.shard, *writer->client, stream, {[] { return test::AddressOf(1); }, rig}),
           keys(writer->capabilities, rig.shard->deadlines, {}, {}),
-          repairer(*rig.shard, *writer->client, source, keys),
+          large(*rig.shard, stream, source, nullptr, [] { return Status(); }),
+          repairer(*rig.shard, *writer->client, source, large, keys),
           guard(*writer->client, rig.journal.selection, rig.shard->slots, rig.shard->deadlines,
                 rig.shard->doubts, rig.journal.pending_sweep) {}
 
@@ -31,6 +32,7 @@ struct ShardRig : OffsetProber {
     StreamApplier stream;
     SourceReader source;
     KeyWriter keys;
+    LargeKeyReader large;
     KeyRepairer repairer;
     ExpiryGuard guard;
   };
@@ -230,7 +232,7 @@ TEST_CASE("a repair replays up to the offset of its reading before it writes") {
   ShardRig rig;
   rig.Write({"APPEND", "k", "1"});
   Must(rig.Replay());
-  Must(rig.shard->doubts.Add(0, "k", Doubt::kValue));
+  Must(rig.shard->doubts.Add(0, "k", Doubt::kValue, Suspicion::kRefused));
   rig.Write({"APPEND", "k", "2"});
   Must(rig.writing->repairer.RepairSome());
   Must(rig.Replay());
@@ -244,7 +246,7 @@ TEST_CASE("wherever a check is cut, it ends with every difference repaired") {
     Must(rig.Replay());
     rig.target.keys.erase("missing");
     rig.target.keys["wrong"] = rig.target.keys["extra"] = {"other"};
-    CheckKeysRequest request{.list = {0, {"same", "wrong", "missing", "extra"}}, .repair = true};
+    CheckKeysRequest request{.lists = {{0, {"same", "wrong", "missing", "extra"}}}, .repair = true};
     arm(rig.network);
     rig.Persist([&] {
       KF_TRY(rig.Replay());

@@ -78,11 +78,16 @@ struct AofRig {
     const auto tip = store->writer().tip();
     if (!tip) return Error(Code::kGone, "no history");
     link::StreamRewriter rewriter([](Offset) { return kSourceTime; });
-    const link::RewrittenStream& transcript = rewriter.Feed(stream, {tip->offset, tip->db});
-    for (const auto& part : transcript.parts) {
-      if (part.used > 0) KF_TRY(store->writer().Append(part.piece, kSourceTime));
+    for (link::StreamPlace place{tip->offset, tip->db};;) {
+      const link::RewrittenStream& transcript = rewriter.Feed(stream, place);
+      for (const auto& part : transcript.parts) {
+        if (part.used == 0) continue;
+        KF_TRY(store->writer().Append(part.piece, kSourceTime));
+        stream.remove_prefix(part.used);
+        place = part.after;
+      }
+      if (!transcript.has_more) return transcript.problem;
     }
-    return transcript.problem;
   }
 
   Status Rewrite(const std::string& rdb, Offset offset) const {
