@@ -20,7 +20,11 @@ std::string HostPort::ToString() const {
 }
 
 Address Address::At(HostPort node) const {
-  return Address{.tcp = std::move(node), .login = login, .tls = tls, .usage = usage};
+  return Address{.tcp = std::move(node),
+                 .login = login,
+                 .tls = tls,
+                 .client_name = client_name,
+                 .usage = usage};
 }
 
 Address Address::Filled(const Address& defaults) const {

@@ -24,6 +24,7 @@ struct HostPort {
 struct Login {
   std::string user;
   std::string password;
+  bool awaited = false;  // The user is made again after a restart, so a refusal will pass.
 };
 
 struct Tls {
@@ -53,9 +54,10 @@ struct Address {
   Login login;
   Login sentinel_login;
   Tls tls;
+  std::string client_name;       // If set, each connection takes it, and says it in an ECHO.
   std::shared_ptr<Usage> usage;  // If set, each connection to the address adds to it.
 
-  // Another node of the same deployment: same login, TLS settings and usage.
+  // Another node of the same deployment: only the place differs.
   [[nodiscard]] Address At(HostPort node) const;
   // This address, with the logins that it lacks and the TLS settings taken from `defaults`.
   [[nodiscard]] Address Filled(const Address& defaults) const;

@@ -62,6 +62,7 @@ struct SelectionOptions {
   std::map<uint32_t, uint32_t> db_map;
   std::vector<SlotRange> slots;  // Sorted, and apart from each other; empty means every slot.
   std::string key_prefix;        // Put before each key on the target. Holds no brace.
+  bool removes_prefix = false;  // The way back carries only keys with the prefix, and takes it off.
 };
 
 // Of what is written to the target. 0 is no limit.
@@ -92,6 +93,16 @@ struct CutoverOptions {
   std::chrono::milliseconds pause = std::chrono::seconds(60);
   std::string hook;
   bool force = false;
+};
+
+enum class FenceMode { kAuto, kNone };
+
+// Beside those of the cutover, whose `pause` is how long the hook may take.
+struct SwitchOptions {
+  bool back = false;
+  bool dry_run = false;
+  bool one_way = false;
+  FenceMode fence = FenceMode::kAuto;
 };
 
 struct WaitOptions {

@@ -1,9 +1,9 @@
 #include <algorithm>
-#include <array>
 #include <nlohmann/json.hpp>
 
 #include "cli/commands/subcommand.h"
 #include "cli/output/console.h"
+#include "cli/output/findings_text.h"
 #include "cli/output/format.h"
 #include "migrate/job/dry_run.h"
 
@@ -13,11 +13,6 @@ namespace {
 using migrate::check::Finding;
 using migrate::check::Outcome;
 using migrate::check::Severity;
-
-std::string_view NameOf(Severity severity) {
-  static constexpr std::array kNames = {"note", "warning", "problem"};
-  return kNames.at(static_cast<size_t>(severity));
-}
 
 uint64_t Count(const Outcome& outcome, Severity severity) {
   return std::ranges::count(outcome.findings, severity, &Finding::severity);
@@ -45,12 +40,14 @@ std::string ToJson(const Outcome& outcome) {
 }
 
 std::string ToText(const Outcome& outcome) {
-  std::string text = FormatTable({{"source", outcome.source}, {"target", outcome.target}}, "ll");
-  for (const Finding& finding : outcome.findings) {
-    text += fmt::format("\n{} ({}): {}\n  cure: {}\n", NameOf(finding.severity), finding.topic,
-                        finding.message, finding.cure);
+  std::string text = FormatTable({{"source", outcome.source}, {"target", outcome.target}}, "ll") +
+                     FindingsToText(outcome.findings);
+  const bool for_the_switch = std::ranges::any_of(
+      outcome.findings, [](const Finding& each) { return each.topic.starts_with("switch-"); });
+  if (IsFine(outcome)) {
+    return text + "\nNothing stands in the way" +
+           (for_the_switch ? " of the copy. Read the notes before the switch.\n" : ".\n");
   }
-  if (IsFine(outcome)) return text + "\nNothing stands in the way.\n";
   return text + fmt::format("\n{} and {}{}.\n",
                             Counted(Count(outcome, Severity::kProblem), "problem"),
                             Counted(Count(outcome, Severity::kWarning), "warning"),

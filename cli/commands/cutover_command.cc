@@ -1,16 +1,11 @@
-#include <thread>
-
+#include "cli/commands/handing_over.h"
 #include "cli/commands/subcommand.h"
-#include "cli/control/control_client.h"
 #include "cli/control/json.h"
 #include "cli/output/console.h"
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
-#include "cli/process/hook.h"
 #include "cli/sidecars/joint_cutover.h"
 #include "cli/sidecars/merge.h"
-#include "config/address.h"
-#include "core/base/log.h"
 #include "core/base/text.h"
 #include "migrate/report/readiness.h"
 
@@ -19,9 +14,6 @@ namespace {
 
 using migrate::CutoverOutcome;
 using migrate::Report;
-
-constexpr Millis kHookPoll{2};
-constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot find.
 
 std::string Notice(const Report& report) {
   std::string notice =
@@ -39,52 +31,6 @@ std::string Question(const Report& report) {
       "The state is {} and the lag {}.\n{}Cut over?",
       Printable(report.source), Printable(report.target), StateName(report.state),
       FormatLag(report.lag, report.lag_bytes), Notice(report));
-}
-
-Result<std::vector<FolderReport>> AskForReports(const Invocation& invocation) {
-  std::vector<FolderReport> parts;
-  for (const std::string& dir : invocation.dirs()) {
-    KF_ASSIGN(Report report, control::AskForReport(invocation.loop, dir));
-    if (report.target.empty()) {
-      return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to", dir);
-    }
-    parts.push_back({dir, std::move(report)});
-  }
-  return parts;
-}
-
-std::map<std::string, std::string> HookFacts(const Report& report, const CutoverOutcome& outcome) {
-  const config::Parsed<config::Address> target = config::ParseAddress(report.target);
-  const bool has_port = target.ok() && target->kind == config::Address::Kind::kTcp;
-  return {{"KEYFERRY_SOURCE", report.source},
-          {"KEYFERRY_TARGET", report.target},
-          {"KEYFERRY_TARGET_HOST", has_port ? target->tcp.host : ""},
-          {"KEYFERRY_TARGET_PORT", has_port ? std::to_string(target->tcp.port) : ""},
-          {"KEYFERRY_KEYS", std::to_string(outcome.keys)},
-          {"KEYFERRY_PAUSED", outcome.paused ? "1" : "0"},
-          {"KEYFERRY_PAUSE_LEFT_MS", std::to_string(outcome.pause_left.count())}};
-}
-
-// A hook is not cut short, by us or by a first signal: it may be halfway through the clients.
-// The time that it takes comes off the pause.
-int RunHook(const std::string& command, const Report& report, CutoverOutcome& outcome) {
-  const SteadyTime pause_end = SteadyNow() + outcome.pause_left;
-  log::Info("running the hook");
-  const Result<Hook> hook = Hook::Start(command, HookFacts(report, outcome));
-  if (!hook.ok()) {
-    log::Warn("{}", hook.status().message());
-    return kHookNotRun;
-  }
-  while (true) {
-    const std::optional<int> status = hook->Poll();
-    const bool was_paused = outcome.pause_left > Millis(0);
-    outcome.pause_left = std::max(Until(pause_end), Millis(0));
-    if (status) return *status;
-    if (was_paused && outcome.pause_left == Millis(0)) {
-      log::Warn("the pause has ended while the hook still runs; the source takes writes again");
-    }
-    std::this_thread::sleep_for(kHookPoll);
-  }
 }
 
 std::string Advice(const Report& report, const CutoverOutcome& outcome, bool moved) {

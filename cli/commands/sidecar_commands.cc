@@ -9,14 +9,14 @@
 #include "cli/web/ports.h"
 #include "core/base/log.h"
 #include "core/net/periodic_task.h"
-#include "migrate/job/sidecar.h"
+#include "migrate/job/migration.h"
 
 namespace keyferry::cli {
 namespace {
 
 using control::ControlReply;
+using migrate::Migration;
 using migrate::Report;
-using migrate::Sidecar;
 using migrate::State;
 
 constexpr Millis kStatusPeriod{200};
@@ -36,13 +36,13 @@ ControlReply ReplyWith(std::optional<T> ControlReply::*field, const Result<T>& r
   return reply;
 }
 
-ControlReply ReplyWithReport(const Status& status, const Sidecar& sidecar) {
+ControlReply ReplyWithReport(const Status& status, const Migration& migration) {
   ControlReply reply = ControlReply::From(status);
-  reply.report = sidecar.report();
+  reply.report = migration.report();
   return reply;
 }
 
-ControlReply CutOver(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
+ControlReply CutOver(Migration& migration, net::Loop& loop, const control::Request& request,
                      const control::Channel& client) {
   const auto on_step = [&](const std::string& step) { client.emit({.step = step}); };
   const auto consent = [&] {
@@ -50,35 +50,52 @@ ControlReply CutOver(Sidecar& sidecar, net::Loop& loop, const control::Request& 
     return client.await_go(request.cutover.timeout + kGoAllowance).In("waiting for the others");
   };
   return ReplyWith(&ControlReply::outcome,
-                   sidecar.Cutover(loop, request.cutover, on_step, consent));
+                   migration.Cutover(loop, request.cutover, on_step, consent));
 }
 
-ControlReply Answer(Sidecar& sidecar, net::Loop& loop, const control::Request& request,
+ControlReply SwitchSides(Migration& migration, net::Loop& loop, const control::Request& request,
+                         const control::Channel& client) {
+  return ReplyWith(
+      &ControlReply::outcome,
+      migration.Switch(loop, {request.cutover, request.switching,
+                              [&](const std::string& step) { client.emit({.step = step}); },
+                              [&] {
+                                return client.await_go(request.cutover.timeout + kGoAllowance)
+                                    .In("waiting for the others");
+                              },
+                              [&] { return client.await_go(request.cutover.pause); }}));
+}
+
+ControlReply Answer(Migration& migration, net::Loop& loop, const control::Request& request,
                     const control::Channel& client) {
   switch (request.command) {
     case control::Command::kStatus:
-      return ReplyWithReport({}, sidecar);
+      return ReplyWithReport({}, migration);
     case control::Command::kWait:
-      return ReplyWithReport(sidecar.WaitInSync(loop, request.timeout), sidecar);
+      return ReplyWithReport(migration.WaitInSync(loop, request.timeout), migration);
     case control::Command::kVerify: {
       const migrate::VerifyObserver observer{
           [&](const migrate::Difference& difference) { client.emit({.difference = difference}); },
           [&](uint64_t done, uint64_t total) {
             client.emit({.progress = {{done, total}}});
           }};
-      return ReplyWith(&ControlReply::findings, sidecar.Verify(loop, request.verify, observer));
+      return ReplyWith(&ControlReply::findings, migration.Verify(loop, request.verify, observer));
     }
     case control::Command::kCutover:
     case control::Command::kJointCutover:
-      return CutOver(sidecar, loop, request, client);
+      return CutOver(migration, loop, request, client);
+    case control::Command::kSwitch:
+      return SwitchSides(migration, loop, request, client);
+    case control::Command::kFinish:
+      return ReplyWithReport(migration.Finish(loop), migration);
     case control::Command::kLimit:
-      return ReplyWithReport(sidecar.Limit(request.rate), sidecar);
+      return ReplyWithReport(migration.leg()->Limit(request.rate), migration);
     case control::Command::kResync:
-      return ReplyWithReport(sidecar.AcceptReset(), sidecar);
+      return ReplyWithReport(migration.leg()->AcceptReset(), migration);
     case control::Command::kRewrite:
       break;
   }
-  return ReplyWithReport(sidecar.Rewrite(loop), sidecar);
+  return ReplyWithReport(migration.leg()->Rewrite(loop), migration);
 }
 
 // A live line on a terminal. Elsewhere, a log line for each new state and now and then between.
@@ -109,8 +126,9 @@ class ProgressDisplay {
 std::optional<Report> RecordOfCutover(const config::Options& options) {
   const Result<Report> last = ReadLastReport(options.dir);
   const bool from_server = options.source && options.source->kind != config::Address::Kind::kFile;
-  const bool cut_over = last.ok() && last->state == State::kDone && from_server &&
-                        !last->shards.empty() && !last->shards.front().protocol.empty();
+  const bool cut_over =
+      last.ok() && last->state == State::kDone && from_server &&
+      (last->idle_side || (!last->shards.empty() && !last->shards.front().protocol.empty()));
   return cut_over ? std::optional(*last) : std::nullopt;
 }
 
@@ -118,11 +136,13 @@ bool HasSameServers(const Report& report, const config::Options& options) {
   if (!options.source || !options.target) return false;
   std::string sources = options.source->ToString();
   for (const config::Address& more : options.more_sources) sources += ", " + more.ToString();
-  return report.source == sources && report.target == options.target->ToString();
+  const std::string target = options.target->ToString();
+  return (report.source == sources && report.target == target) ||
+         (report.idle_side && report.source == target && report.target == sources);
 }
 
-Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
-  Report report = sidecar.report();
+Report ReportAtExit(const Migration& migration, const Status& ending) {
+  Report report = migration.report();
   if (ending.ok()) return report;
   report.state = State::kFailed;
   report.error = ending.message();
@@ -131,21 +151,23 @@ Report ReportAtExit(const Sidecar& sidecar, const Status& ending) {
   return report;
 }
 
-Status RunSidecar(const Invocation& invocation, Sidecar& sidecar, ServiceManager& manager) {
-  KF_ASSIGN(const Ports ports, Ports::Open(invocation.options, sidecar));
+Status RunSidecar(const Invocation& invocation, Migration& migration, ServiceManager& manager) {
+  KF_ASSIGN(const Ports ports,
+            Ports::OpenHttp(invocation.options, [&] { return migration.report(); }));
   ProgressDisplay display;
   ProgressLine for_manager;
   const net::PeriodicTask task("progress", kStatusPeriod, [&, start = SteadyNow()] {
     // A start that fails at once has nothing to show.
     if (Since(start) < kStatusPeriod / 2) return;
-    const Report report = sidecar.report();
+    const Report report = migration.report();
     display.Show(report);
     // Ready means that the servers were accepted, so a wrong address fails `systemctl start`
     // itself. It does not mean in sync, which may take hours.
-    const bool ready = !sidecar.feeds().empty() || Since(start) > kLongestStart;
+    const bool ready = !migration.leg()->feeds().empty() || Since(start) > kLongestStart;
     if (manager.present()) manager.Tell(for_manager.Next(SteadyNow(), report), ready);
   });
-  const Status ending = sidecar.Run(invocation.loop);
+  const Status ending =
+      migration.Run(invocation.loop, std::bind_front(ServeReplicas, std::cref(invocation.options)));
   return ending.Is(Code::kStopped) ? Status() : ending;
 }
 
@@ -154,14 +176,15 @@ Result<Report> RunAndRecord(const Invocation& invocation, bool keeps_record,
   const config::Options& options = invocation.options;
   if (!keeps_record) KF_TRY(RemoveLastReport(options.dir));
 
-  Sidecar sidecar(io::RealFileSystem(), options);
+  KF_ASSIGN(const auto opened, Migration::Open(io::RealFileSystem(), options));
+  Migration& migration = *opened;
   KF_ASSIGN(auto listener, net::Listener::OnUnix(SocketPath(options.dir)));
   const control::ControlServer server(std::move(listener),
-                                      std::bind_front(Answer, std::ref(sidecar)));
-  const Status ending = RunSidecar(invocation, sidecar, manager);
+                                      std::bind_front(Answer, std::ref(migration)));
+  const Status ending = RunSidecar(invocation, migration, manager);
 
   // Written while the socket still answers, so that `status` always finds one or the other.
-  const Report report = ReportAtExit(sidecar, ending);
+  const Report report = ReportAtExit(migration, ending);
   if (report.state == State::kDone || (report.state == State::kFailed && !keeps_record)) {
     const Status written = WriteLastReport(options.dir, report);
     if (!written.ok())
@@ -215,7 +238,7 @@ Subcommand MigrateCommand() {
   return {
       .name = "migrate",
       .operands = {"SOURCE", "TARGET"},
-      .summary = "Copy SOURCE to TARGET, then follow it until the cutover",
+      .summary = "Copy SOURCE to TARGET, then follow it until the switch",
       .details =
           R"(The same command again resumes. An address is HOST:PORT, redis://[USER:PASSWORD@]HOST:PORT,
 rediss://..., unix:///PATH or redis+sentinel://HOST:PORT[,HOST:PORT]/NAME. Any node of a cluster
@@ -225,8 +248,8 @@ stands for the cluster. A path as SOURCE is an RDB, an AOF or a manifest, which 
                    "keyferry migrate old:6379 rediss://new:6380 --target-password-file new.pass",
                    "keyferry migrate old:6379 new:6379 --include-key 'user:*' --db-map 3:0",
                    "keyferry migrate dump.rdb new:6379", "keyferry migrate --config keyferry.yaml"},
-      .settings = {"dir", config::kReplayGroup, config::kSelectionGroup, config::kPaceGroup,
-                   config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
+      .settings = {"dir", "force", config::kReplayGroup, config::kSelectionGroup,
+                   config::kPaceGroup, config::kPortsGroup, config::kDiskGroup, config::kLinkGroup,
                    config::kSourceGroup, config::kTargetGroup},
       .own_settings = {config::SwitchSetting(
           "linger", "Once done, stay idle until stopped, as a container should", linger.get())},

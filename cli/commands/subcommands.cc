@@ -8,6 +8,9 @@ Subcommand ProxyCommand();
 Subcommand CheckCommand();
 Subcommand StatusCommand();
 Subcommand VerifyCommand();
+Subcommand SwitchCommand();
+Subcommand FinishCommand();
+Subcommand UnfenceCommand();
 Subcommand CutoverCommand();
 Subcommand LimitCommand();
 Subcommand ReleaseCommand();
@@ -19,10 +22,11 @@ Subcommand AofFreshestCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
-  return {MigrateCommand(),     ProxyCommand(),   CheckCommand(),    StatusCommand(),
-          VerifyCommand(),      CutoverCommand(), LimitCommand(),    ReleaseCommand(),
-          ResyncCommand(),      LagCommand(),     AofCheckCommand(), AofInfoCommand(),
-          AofFreshestCommand(), RewriteCommand()};
+  return {MigrateCommand(), ProxyCommand(),    CheckCommand(),   StatusCommand(),
+          VerifyCommand(),  SwitchCommand(),   FinishCommand(),  UnfenceCommand(),
+          CutoverCommand(), LimitCommand(),    ReleaseCommand(), ResyncCommand(),
+          LagCommand(),     AofCheckCommand(), AofInfoCommand(), AofFreshestCommand(),
+          RewriteCommand()};
 }
 
 }  // namespace keyferry::cli

@@ -88,27 +88,35 @@ void ControlServer::Converse(net::Stream& client) {
 
 void ControlServer::Relay(net::Stream& client, const Request& request) {
   Outbox outbox(client.loop());
-  std::atomic<bool> go = false;
+  std::atomic<int> gos = 0;
+  std::atomic<bool> parted = false;  // After the first go, which no longer cancels the job.
   const net::Notifier::Subscription subscription(changes_, client.loop());
   net::Worker job("request", [&](net::Loop& loop) {
     const auto emit = [&](const ControlReply& reply) { outbox.Put(loop, ToLine(reply), false); };
-    const auto await_go = [&](Millis timeout) {
+    int awaited = 0;
+    const auto await_go = [&](Millis timeout) -> Status {
       emit({.ready = true});
-      return loop.WaitUntil([&] { return go.load(); }, timeout);
+      ++awaited;
+      KF_TRY(loop.WaitUntil([&] { return gos >= awaited || parted; }, timeout));
+      return gos >= awaited ? Status() : Error(Code::kFailed, "the client did not say go");
     };
     outbox.Put(loop, LastLine(handler_(loop, request, {emit, await_go})), true);
   });
-  const auto says_go = [&] { return !go && client.input().starts_with(kGoLine); };
-  const auto must_cancel = [&] {
-    const bool objects = !kGoLine.starts_with(client.input()) || !client.state().ok();
-    return !job.loop().stopping() && (closing_ || (objects && !go));
+  const auto says_go = [&] { return client.input().starts_with(kGoLine); };
+  const auto objects = [&] {
+    return !says_go() && (!kGoLine.starts_with(client.input()) || !client.state().ok());
   };
+  const auto must_cancel = [&] {
+    return !job.loop().stopping() && (closing_ || (objects() && gos == 0));
+  };
+  const auto parts = [&] { return gos > 0 && !parted && objects(); };
   const auto can_send = [&] {
     return outbox.size() > 0 && (client.unsent() < kMaxQueuedBytes || !client.state().ok());
   };
-  const auto has_news = [&] { return says_go() || must_cancel() || can_send(); };
+  const auto has_news = [&] { return says_go() || must_cancel() || parts() || can_send(); };
   while (client.loop().WaitUntil(has_news, net::kForever).ok()) {
-    if (says_go()) go = true;
+    for (; says_go(); ++gos) client.Consume(kGoLine.size());
+    if (parts()) parted = true;
     if (must_cancel()) job.loop().RequestStop();
     const auto [lines, ended] = can_send() ? outbox.Take() : std::pair<std::string, bool>();
     job.loop().Wake();

@@ -19,9 +19,13 @@ constexpr auto Names(Code) {
                     "damaged", "no-space", "gone",  "failed",  "unsupported"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status",        "wait",    "verify", "cutover",
-                    "joint-cutover", "rewrite", "limit",  "resync"};
+  return std::array{"status",  "wait",  "verify", "cutover", "joint-cutover",
+                    "rewrite", "limit", "resync", "switch",  "finish"};
 }
+constexpr auto Names(config::FenceMode) { return std::array{"auto", "none"}; }
+constexpr auto Names(migrate::Direction) { return std::array{"forward", "reverse"}; }
+constexpr auto Names(migrate::FenceState) { return std::array{"none", "up", "down"}; }
+constexpr auto Names(migrate::check::Severity) { return std::array{"note", "warning", "problem"}; }
 constexpr auto Names(config::VerifyMode) { return std::array{"full", "sample", "counts"}; }
 constexpr auto Names(migrate::Difference::Kind) {
   return std::array{"missing", "extra", "value", "ttl", "unsettled"};
@@ -80,8 +84,18 @@ void Fields(migrate::SourceCost& cost, auto&& field) {
   field("forks", cost.forks);
 }
 
+void Fields(migrate::IdleSideReport& side, auto&& field) {
+  field("address", side.address);
+  field("fence", side.fence);
+  field("clients", side.clients);
+  field("first_clients", side.first_clients);
+  field("stray_keys", side.stray_keys);
+  field("clients_unmoved", side.clients_unmoved);
+}
+
 void Fields(migrate::Report& report, auto&& field) {
   field("state", report.state);
+  field("direction", report.direction);
   field("error", report.error);
   field("warnings", report.warnings);
   field("source", report.source);
@@ -94,6 +108,7 @@ void Fields(migrate::Report& report, auto&& field) {
   field("max_bytes_per_second", report.max_bytes_per_second);
   field("max_commands_per_second", report.max_commands_per_second);
   field("source_cost", report.source_cost);
+  field("idle_side", report.idle_side);
   field("last_verify", report.last_verify);
   field("uncounted", report.uncounted);
   field("known_difference", report.known_difference);
@@ -137,6 +152,13 @@ void Fields(migrate::ReleaseCounts& counts, auto&& field) {
   field("expired", counts.expired);
 }
 
+void Fields(migrate::check::Finding& finding, auto&& field) {
+  field("severity", finding.severity);
+  field("topic", finding.topic);
+  field("message", finding.message);
+  field("cure", finding.cure);
+}
+
 void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
   field("paused", outcome.paused);
   field("took_ms", outcome.took);
@@ -144,6 +166,9 @@ void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
   field("keys", outcome.keys);
   field("deadlines", outcome.deadlines);
   field("warnings", outcome.warnings);
+  field("findings", outcome.findings);
+  field("fenced", outcome.fenced);
+  field("clients_closed", outcome.clients_closed);
 }
 
 // The report file and the hook stay with the client.
@@ -162,6 +187,13 @@ void Fields(config::CutoverOptions& options, auto&& field) {
   field("force", options.force);
 }
 
+void Fields(config::SwitchOptions& options, auto&& field) {
+  field("back", options.back);
+  field("dry_run", options.dry_run);
+  field("one_way", options.one_way);
+  field("fence", options.fence);
+}
+
 void Fields(config::RateOptions& rate, auto&& field) {
   field("bytes_per_second", rate.bytes_per_second);
   field("commands_per_second", rate.commands_per_second);
@@ -172,6 +204,7 @@ void Fields(control::Request& request, auto&& field) {
   field("timeout_ms", request.timeout);
   field("verify", request.verify);
   field("cutover", request.cutover);
+  field("switch", request.switching);
   field("rate", request.rate);
 }
 

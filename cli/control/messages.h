@@ -23,14 +23,27 @@ inline constexpr int kVersion = 1;
 // client.
 inline constexpr std::string_view kGoLine = "go\n";
 
-// kJointCutover says when it is ready, and does nothing final before the client says go.
-enum class Command { kStatus, kWait, kVerify, kCutover, kJointCutover, kRewrite, kLimit, kResync };
+// kJointCutover says when it is ready, and does nothing final before the client says go. kSwitch
+// does the same, and then says so again, for the client to run the hook and say go once more.
+enum class Command {
+  kStatus,
+  kWait,
+  kVerify,
+  kCutover,
+  kJointCutover,
+  kRewrite,
+  kLimit,
+  kResync,
+  kSwitch,
+  kFinish
+};
 
 struct Request {
   Command command = Command::kStatus;
   Millis timeout{0};  // For kWait.
   config::VerifyOptions verify;
   config::CutoverOptions cutover;
+  config::SwitchOptions switching;
   config::RateOptions rate;
 };
 

@@ -1,6 +1,8 @@
 #include "cli/output/status_text.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
+
+#include <array>
 
 #include "cli/output/format.h"
 #include "cli/output/progress.h"
@@ -56,6 +58,18 @@ StatusRows Overview(const Report& report, WallTime now) {
   if (!report.error.empty()) rows.push_back({"error", report.error});
   rows.push_back({"source", report.source});
   if (!report.target.empty()) rows.push_back({"target", report.target});
+  if (const auto& idle = report.idle_side) {
+    constexpr std::array kFences = {"not fenced", "fenced", "not known to be fenced"};
+    rows.push_back(
+        {"direction",
+         fmt::format("{}; {} is idle, and {}",
+                     report.direction == migrate::Direction::kReverse ? "reverse" : "forward",
+                     idle->address, kFences.at(static_cast<size_t>(idle->fence)))});
+    if (running && idle->clients > 0)
+      rows.push_back(
+          {"clients", fmt::format("{} still on the idle side: {}", FormatCount(idle->clients),
+                                  fmt::join(idle->first_clients, ", "))});
+  }
   if (running) rows.push_back({"lag", FormatLag(report.lag, report.lag_bytes)});
   if (running && !report.target.empty()) {
     rows.push_back(

@@ -22,6 +22,7 @@ struct Member {
   std::string target;
   control::Call call;
   bool ready = false;
+  bool switched = false;  // It waits for the hook.
   bool ended = false;
   Status error;
   CutoverOutcome outcome;
@@ -36,10 +37,18 @@ class JointCutover {
   JointCutover(net::Loop& loop, const config::CutoverOptions& options, bool several)
       : loop_(loop), options_(options), several_(several) {}
 
+  void MakeASwitch(const config::SwitchOptions& options, std::function<bool()> move_clients) {
+    switch_ = options;
+    move_clients_ = std::move(move_clients);
+  }
+
   Status Add(const FolderReport& sidecar) {
-    const auto command = several_ ? control::Command::kJointCutover : control::Command::kCutover;
-    KF_ASSIGN(control::Call call,
-              control::Call::Start(loop_, sidecar.dir, {.command = command, .cutover = options_}));
+    control::Request request{
+        .command = several_ ? control::Command::kJointCutover : control::Command::kCutover,
+        .cutover = options_};
+    if (switch_)
+      request = {.command = control::Command::kSwitch, .cutover = options_, .switching = *switch_};
+    KF_ASSIGN(control::Call call, control::Call::Start(loop_, sidecar.dir, request));
     members_.push_back({sidecar.dir, sidecar.report.target, std::move(call)});
     return {};
   }
@@ -58,10 +67,17 @@ class JointCutover {
         while (member.has_news()) Hear(member);
       }
       if (undecided() && std::ranges::all_of(members_, &Member::ready)) Go();
+      if (went_ && move_clients_) MoveClientsOnceAllHaveSwitched();
     }
     if (std::ranges::all_of(members_, &Member::cut_over)) return Total();
+    if (switch_ && went_) {
+      return Error(Code::kFailed,
+                   "{}. The switch may be made in part or in full, and no write is lost either "
+                   "way: make sure that each keyferry runs, and give the same command again",
+                   cause_.message());
+    }
     if (std::ranges::any_of(members_, &Member::cut_over)) return Torn();
-    return cause_.In("no cutover");
+    return cause_.In(switch_ ? "no switch" : "no cutover");
   }
 
  private:
@@ -70,10 +86,20 @@ class JointCutover {
     return several_ ? member.dir + ": " : "";
   }
 
+  void MoveClientsOnceAllHaveSwitched() {
+    if (cause_.ok() && !std::ranges::all_of(members_, &Member::switched)) return;
+    const bool moved = cause_.ok() && move_clients_();
+    move_clients_ = nullptr;
+    for (Member& member : members_) {
+      if (!member.ended) moved ? member.call.Go() : member.call.Cancel();
+    }
+  }
+
   void Hear(Member& member) {
     const Result<control::ControlReply> reply = member.call.Next(Millis(0));
     if (!reply.ok()) return Fail(member, Lost(reply.status()));
     if (!reply->step.empty()) log::Info("{}{}", Prefix(member), reply->step);
+    member.switched |= reply->ready && went_;
     if (reply->ready && undecided()) {
       member.ready = true;
       give_up_ = std::min(give_up_, SteadyNow() + options_.timeout);
@@ -88,7 +114,7 @@ class JointCutover {
 
   // Without its last reply, we cannot know how far a sidecar got once it was free to finish.
   [[nodiscard]] Status Lost(const Status& error) const {
-    if (several_ && !went_) return error;
+    if (switch_ || (several_ && !went_)) return error;
     return Error(Code::kFailed,
                  "{}; do not move the clients unless `keyferry status` says done, and otherwise "
                  "start that migration again",
@@ -130,7 +156,7 @@ class JointCutover {
 
   // Over those that were cut over.
   [[nodiscard]] CutoverOutcome Total() const {
-    CutoverOutcome total{.paused = true, .pause_left = net::kForever};
+    CutoverOutcome total{.paused = true, .pause_left = net::kForever, .fenced = true};
     std::map<std::string, uint64_t> keys;
     for (const Member& member : members_) {
       if (!member.cut_over()) continue;
@@ -140,6 +166,13 @@ class JointCutover {
       total.pause_left = std::clamp(Until(member.pause_end), Millis(0), total.pause_left);
       // Sidecars that write to the same target each count all of it.
       keys[member.target] = std::max(keys[member.target], part.keys);
+      total.fenced = total.fenced && part.fenced;
+      total.clients_closed += part.clients_closed;
+      for (const migrate::check::Finding& finding : part.findings) {
+        if (std::ranges::count(total.findings, finding.message,
+                               &migrate::check::Finding::message) == 0)
+          total.findings.push_back(finding);
+      }
       total.deadlines.released += part.deadlines.released;
       total.deadlines.expired += part.deadlines.expired;
       for (const std::string& warning : part.warnings)
@@ -169,6 +202,8 @@ class JointCutover {
   net::Loop& loop_;
   const config::CutoverOptions& options_;
   const bool several_;
+  std::optional<config::SwitchOptions> switch_;
+  std::function<bool()> move_clients_;  // Until it has been called.
   std::vector<Member> members_;
   SteadyTime give_up_ = SteadyNow() + net::kForever;
   bool went_ = false;
@@ -182,6 +217,16 @@ Result<CutoverOutcome> CutOverTogether(net::Loop& loop, const std::vector<Folder
   JointCutover cutover(loop, options, sidecars.size() > 1);
   for (const FolderReport& sidecar : sidecars) KF_TRY(cutover.Add(sidecar).In("no cutover"));
   return cutover.Run();
+}
+
+Result<CutoverOutcome> SwitchTogether(net::Loop& loop, const std::vector<FolderReport>& sidecars,
+                                      const config::CutoverOptions& options,
+                                      const config::SwitchOptions& switching,
+                                      const std::function<bool()>& move_clients) {
+  JointCutover together(loop, options, sidecars.size() > 1);
+  together.MakeASwitch(switching, move_clients);
+  for (const FolderReport& sidecar : sidecars) KF_TRY(together.Add(sidecar).In("no switch"));
+  return together.Run();
 }
 
 }  // namespace keyferry::cli

@@ -16,4 +16,11 @@ Result<migrate::CutoverOutcome> CutOverTogether(net::Loop& loop,
                                                 const std::vector<FolderReport>& sidecars,
                                                 const config::CutoverOptions& options);
 
+// The same for a switch. Once all have recorded it, `move_clients` runs, and says whether it did.
+Result<migrate::CutoverOutcome> SwitchTogether(net::Loop& loop,
+                                               const std::vector<FolderReport>& sidecars,
+                                               const config::CutoverOptions& options,
+                                               const config::SwitchOptions& switching,
+                                               const std::function<bool()>& move_clients);
+
 }  // namespace keyferry::cli

@@ -54,6 +54,13 @@ std::string SlotsLeftOutByAll(const std::vector<FolderReport>& parts) {
 
 void AddFigures(migrate::Report& whole, const migrate::Report& part) {
   whole.state = std::min(whole.state, part.state);
+  if (whole.idle_side && part.idle_side) {
+    migrate::IdleSideReport& idle = *whole.idle_side;
+    idle.fence = std::max(idle.fence, part.idle_side->fence);
+    idle.clients_unmoved |= part.idle_side->clients_unmoved;
+    idle.stray_keys.insert(idle.stray_keys.end(), part.idle_side->stray_keys.begin(),
+                           part.idle_side->stray_keys.end());
+  }
   Combine(whole.lag_bytes, part.lag_bytes, std::plus());
   Combine(whole.lag, part.lag, kLarger);
   Combine(whole.last_verify, part.last_verify, Both);

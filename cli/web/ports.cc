@@ -2,14 +2,13 @@
 
 namespace keyferry::cli {
 
-Result<Ports> Ports::Open(const config::Options& options, const migrate::Sidecar& sidecar) {
-  KF_ASSIGN(Ports ports, OpenHttp(options, [&] { return sidecar.report(); }));
-  if (options.listen.address) {
-    KF_ASSIGN(ports.replicas_, serve::ReplicaServer::Open(options.listen, [&] {
-                                 return sidecar.feeds();
-                               }).In("--listen"));
-  }
-  return ports;
+Result<std::shared_ptr<void>> ServeReplicas(const config::Options& options,
+                                            const migrate::Sidecar& sidecar) {
+  if (!options.listen.address) return std::shared_ptr<void>();
+  KF_ASSIGN(auto server, serve::ReplicaServer::Open(options.listen, [&] {
+                           return sidecar.feeds();
+                         }).In("--listen"));
+  return std::shared_ptr<void>(std::move(server));
 }
 
 Result<Ports> Ports::OpenHttp(const config::Options& options,

@@ -9,18 +9,19 @@
 
 namespace keyferry::cli {
 
-// Open for as long as it lives, which is less long than the sidecar.
+// --http, for as long as this lives.
 class Ports {
  public:
-  static Result<Ports> Open(const config::Options& options, const migrate::Sidecar& sidecar);
-  // --http alone, which needs no sidecar.
   static Result<Ports> OpenHttp(const config::Options& options,
                                 std::function<migrate::Report()> report);
 
  private:
-  std::unique_ptr<serve::ReplicaServer> replicas_;
   std::unique_ptr<web::SidecarSite> site_;
   std::unique_ptr<web::HttpServer> http_;
 };
+
+// --listen, for as long as the result lives, which is less long than the sidecar.
+Result<std::shared_ptr<void>> ServeReplicas(const config::Options& options,
+                                            const migrate::Sidecar& sidecar);
 
 }  // namespace keyferry::cli

@@ -89,6 +89,14 @@ void AddWhole(Exposition& out, const migrate::Report& report) {
   out.Add("keys", kKeysHelp, report.target_keys, {{"side", "target"}});
   out.Add("target_evictions_total", "Keys that the target has evicted during the migration.",
           report.target_evictions);
+  out.Add("reversed", "1 while the first copy's target is serving.",
+          report.direction == migrate::Direction::kReverse);
+  if (const auto& idle = report.idle_side) {
+    out.Add("fence_up", "Whether the idle side is known to be fenced.",
+            idle->fence == migrate::FenceState::kUp);
+    out.Add("idle_side_clients", "Clients that are still connected to the idle side.",
+            idle->clients);
+  }
   if (const auto& cost = report.source_cost) {
     out.Add("source_commands_total", "Commands sent to the source.", cost->commands);
     out.Add("source_read_bytes_total", "Read from the source, with its snapshots and its stream.",

@@ -5,13 +5,21 @@
 
 namespace keyferry {
 
-Slot SlotOf(std::string_view prefix, std::string_view key) {
-  if (prefix.empty() || key.starts_with(kOwnPrefix)) return SlotOf(key);
-  return SlotOf(std::string(prefix).append(key));
+std::string KeyPrefix::OnTarget(std::string_view key) const {
+  if (key.starts_with(kOwnPrefix)) return std::string(key);
+  if (!removed) return std::string(text).append(key);
+  return std::string(key.substr(key.starts_with(text) ? text.size() : 0));
 }
 
-void AppendPrefixed(std::string& out, std::string_view prefix, std::string_view bytes) {
-  if (prefix.empty()) {
+std::optional<std::string> KeyPrefix::OnSource(std::string_view name) const {
+  if (name.starts_with(kOwnPrefix)) return std::string(name);
+  if (removed) return std::string(text).append(name);
+  if (!name.starts_with(text)) return std::nullopt;
+  return std::string(name.substr(text.size()));
+}
+
+void KeyPrefix::AppendRenamed(std::string& out, std::string_view bytes) const {
+  if (empty()) {
     out += bytes;
     return;
   }
@@ -25,18 +33,9 @@ void AppendPrefixed(std::string& out, std::string_view prefix, std::string_view 
     for (const std::string_view arg : scanner.args()) {
       const bool is_key = key != keys.end() && key->data() == arg.data();
       if (is_key) ++key;
-      const std::string_view before = is_key && !arg.starts_with(kOwnPrefix) ? prefix : "";
-      resp::AppendHeader(out, '$', static_cast<int64_t>(before.size() + arg.size()));
-      out.append(before).append(arg).append("\r\n");
+      is_key ? resp::AppendBulk(out, OnTarget(arg)) : resp::AppendBulk(out, arg);
     }
   }
-}
-
-bool StripPrefix(std::string_view prefix, std::string_view& key) {
-  if (key.starts_with(kOwnPrefix)) return true;
-  if (!key.starts_with(prefix)) return false;
-  key.remove_prefix(prefix.size());
-  return true;
 }
 
 }  // namespace keyferry

@@ -1,7 +1,8 @@
-// --key-prefix. Keys go by the source's names everywhere but on the wire to the target. Keys of
-// keyferry's own have no prefix.
+// Key names as the target has them, where --key-prefix puts something before each, or where the
+// way back takes that off again. Keys of keyferry's own keep their names.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -9,13 +10,22 @@
 
 namespace keyferry {
 
-// Keys and function libraries of keyferry's own start with this.
+// Every key and function library of keyferry's own on a target starts with this.
 inline constexpr std::string_view kOwnPrefix = "__keyferry__";
 
-Slot SlotOf(std::string_view prefix, std::string_view key);
-// Appends the commands in `bytes`, with the prefix before each of their keys.
-void AppendPrefixed(std::string& out, std::string_view prefix, std::string_view bytes);
-// False for a key that lacks the prefix, and so is someone else's.
-bool StripPrefix(std::string_view prefix, std::string_view& key);
+struct KeyPrefix {
+  std::string text;
+  bool removed = false;  // The source's names have it, and the target's do not.
+
+  [[nodiscard]] bool empty() const { return text.empty(); }
+  [[nodiscard]] std::string OnTarget(std::string_view key) const;
+  // Nothing for a name on the target that no key of the source would be given.
+  [[nodiscard]] std::optional<std::string> OnSource(std::string_view name) const;
+  [[nodiscard]] Slot TargetSlot(std::string_view key) const {
+    return empty() ? SlotOf(key) : SlotOf(OnTarget(key));
+  }
+  // Appends the commands in `bytes`, each with the target's names for its keys.
+  void AppendRenamed(std::string& out, std::string_view bytes) const;
+};
 
 }  // namespace keyferry

@@ -51,12 +51,14 @@ Result<std::unique_ptr<net::Stream>> ConnectAndLogIn(net::Loop& loop,
                                                      Millis timeout) {
   KF_ASSIGN(auto stream, net::Stream::Connect(loop, address, timeout));
   if (address.usage) stream = std::make_unique<MeteredStream>(std::move(stream), address.usage);
-  const auto& [user, password] = address.login;
+  const auto& [user, password, awaited] = address.login;
   // The short form means the default user, and servers before Redis 6 know no other.
   const bool named = !user.empty() && user != "default";
   if (!named && password.empty()) return stream;
   KF_ASSIGN(const Reply reply, named ? Greet(*stream, address, {"AUTH", user, password}, timeout)
                                      : Greet(*stream, address, {"AUTH", password}, timeout));
+  if (reply.is_error() && awaited)
+    return Error(Code::kRetry, "it does not know the user {} at present", user);
   if (reply.is_error()) return resp::LoginError(reply.text());
   return stream;
 }
@@ -89,6 +91,13 @@ Status Node::Connect() {
   if (!welcome.ok()) return Fail(welcome);
   stream_ = std::move(*stream);
   db_ = 0;
+  if (!address_.client_name.empty()) {
+    // MONITOR shows only the ECHO.
+    Queue({"CLIENT", "SETNAME", address_.client_name});
+    Queue({"ECHO", address_.client_name});
+    KF_TRY(Read());
+    KF_TRY(Read());
+  }
   // Outside a cluster this is refused, and not needed.
   if (options_.read_from_replica) KF_TRY(Send({"READONLY"}));
   Status fenced = options_.writer.empty() || options_.proxy ? Status() : Fence();

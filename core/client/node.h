@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "config/address.h"
+#include "core/client/key_prefix.h"
 #include "core/client/lent_arguments.h"
 #include "core/client/reply.h"
 #include "core/net/stream.h"
@@ -32,7 +33,7 @@ struct NodeOptions {
   // still buffered from an earlier connection cannot land after ours.
   std::string writer;
   bool read_from_replica = false;
-  std::string key_prefix;
+  KeyPrefix key_prefix;
   // For a proxy, the version of the servers behind it. It takes only commands on one key, and hangs
   // up on any other: so its INFO is taken to be empty, and its clock to be ours.
   std::optional<resp::Version> proxy;
@@ -90,7 +91,7 @@ class Node {
   // Lowers the memory that one reply may take from kMaxReplyBytes.
   void set_reply_limit(size_t bytes) { reply_limit_ = bytes; }
   [[nodiscard]] const config::Address& address() const { return address_; }
-  [[nodiscard]] const std::string& key_prefix() const { return options_.key_prefix; }
+  [[nodiscard]] const KeyPrefix& key_prefix() const { return options_.key_prefix; }
   [[nodiscard]] std::string name() const;
 
   // Bytes gathered for the next write.

@@ -222,7 +222,7 @@ Status RedisClient::Dispatch(Requests& requests) {
       used.push_back(&node);
     }
     if (item.asking) resp::AppendCommand(node.outbox(), {"ASKING"});
-    AppendPrefixed(node.outbox(), options_.key_prefix, requests.request(i));
+    options_.key_prefix.AppendRenamed(node.outbox(), requests.request(i));
     item.stage = Requests::Stage::kSent;
   }
   for (Node* node : used) {
@@ -345,7 +345,7 @@ Result<Reply> RedisClient::Call(Db db, std::string_view key, resp::Args args) {
   resp::CommandScanner scanner;
   if (!options_.key_prefix.empty()) {
     resp::AppendCommand(plain, args);
-    AppendPrefixed(prefixed, options_.key_prefix, plain);
+    options_.key_prefix.AppendRenamed(prefixed, plain);
     scanner.Next(prefixed);
     args = scanner.args();
   }

@@ -51,7 +51,7 @@ class RedisClient {
     return (options_.role.empty() ? "" : options_.role + " ") + seed_.ToString();
   }
   [[nodiscard]] Slot Route(std::string_view key) const {
-    return cluster_ ? SlotOf(options_.key_prefix, key) : Slot{};
+    return cluster_ ? options_.key_prefix.TargetSlot(key) : Slot{};
   }
   // How many times the usual amount must be in flight to fill the link: about the round trip in
   // milliseconds, up to 32. It is 1 until MeasureLink.

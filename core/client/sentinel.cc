@@ -27,6 +27,7 @@ Result<config::Address> LocateMaster(net::Loop& loop, const config::Address& add
     config::Address sentinel = address.At(node);
     sentinel.login = address.sentinel_login;
     sentinel.usage.reset();
+    sentinel.client_name.clear();
     const Result<config::HostPort> master = Ask(loop, sentinel, address.master_name);
     if (master.ok()) return address.At(*master);
     const Status& status = master.status();

@@ -38,6 +38,14 @@ Status FileSystem::Replace(const std::string& path, std::string_view bytes) {
   return status;
 }
 
+Status FileSystem::RemoveTree(const std::string& path) {
+  // First, so that a symbolic link is never followed.
+  if (Remove(path).ok()) return {};
+  KF_ASSIGN(const auto listing, List(path));
+  for (const DirEntry& entry : listing) KF_TRY(RemoveTree(path + "/" + entry.name));
+  return Remove(path);
+}
+
 Result<std::unique_ptr<File>> FileSystem::OpenSpool(const std::string& dir) {
   const std::string path = fmt::format("{}/keyferry-spool-{:x}", dir, RandomId());
   KF_ASSIGN(auto file, Open(path, OpenMode::kCreate));

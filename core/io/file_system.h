@@ -53,7 +53,7 @@ class FileSystem {
   virtual ~FileSystem() = default;
   virtual Result<std::unique_ptr<File>> Open(const std::string& path, OpenMode mode) = 0;
   virtual Status Rename(const std::string& from, const std::string& to) = 0;
-  // Succeeds if the file is absent.
+  // A file or an empty folder. Succeeds if it is absent.
   virtual Status Remove(const std::string& path) = 0;
   virtual Status MakeDirs(const std::string& path) = 0;
   virtual Status SyncDir(const std::string& path) = 0;
@@ -66,6 +66,8 @@ class FileSystem {
   Result<std::string> ReadWhole(const std::string& path, size_t limit);
   // All or nothing, and durable: write "temp-NAME", sync, rename, sync the folder.
   Status Replace(const std::string& path, std::string_view bytes);
+  // A folder and all in it. Succeeds if it is absent.
+  Status RemoveTree(const std::string& path);
   // A file in `dir` that has no name, and so goes when it is closed.
   Result<std::unique_ptr<File>> OpenSpool(const std::string& dir);
 };

@@ -1,6 +1,7 @@
 #include "core/keys/key_compare.h"
 
 #include "core/keys/held_deadlines.h"
+#include "core/values/live_value.h"
 
 namespace keyferry {
 namespace {
@@ -35,10 +36,13 @@ Result<KeyDigest> DigestOf(const KeyState& state, WallTime source_time) {
 }
 
 Result<KeyDigest> DigestInPieces(RedisClient& servers, Db db, const std::string& key,
-                                 WallTime source_time) {
+                                 WallTime source_time, const std::function<bool()>& changed) {
+  const auto call = [&](resp::Args args) -> Result<Reply> {
+    if (changed && changed()) return values::LiveValue::Changed();
+    return servers.Call(db, key, args);
+  };
   KF_ASSIGN(const auto value,
-            values::ReadFingerprint([&](resp::Args args) { return servers.Call(db, key, args); },
-                                    key, servers.version(), RuleAt(source_time)));
+            values::ReadFingerprint(call, key, servers.version(), RuleAt(source_time)));
   KeyReader reader(servers);
   KF_TRY(reader.Read({db, {key}}, KeyReader::Parts::kDeadline));
   KeyDigest digest = WithoutValue(reader.state(0));

@@ -29,9 +29,10 @@ struct Mismatch {
 
 // A source hides what has expired by `source_time` before it deletes it, so that is left out.
 Result<KeyDigest> DigestOf(const KeyState& state, WallTime source_time);
-// Reads the value in pieces. kRetry if it is seen to change.
+// Reads the value in pieces. kRetry if it is seen to change, or if `changed` says so before a
+// piece.
 Result<KeyDigest> DigestInPieces(RedisClient& servers, Db db, const std::string& key,
-                                 WallTime source_time);
+                                 WallTime source_time, const std::function<bool()>& changed = {});
 
 std::optional<Mismatch> Compare(const KeyDigest& source, const KeyDigest& target,
                                 WallTime source_time, Millis tolerance);

@@ -12,6 +12,7 @@ namespace {
 constexpr int kMaxRounds = 50;
 // Short enough that a source does not notice the transaction.
 constexpr size_t kKeysPerTransaction = 256;
+constexpr size_t kDeadlinesPerTransaction = 1024;
 constexpr uint64_t kGuessedElementBytes = 64;
 
 // Before 7.0 a deadline is the time left plus the server's time, which is read before and after
@@ -101,7 +102,8 @@ Status HideIfExcluded(const Selection& selection, KeyState& state) {
 Status KeyReader::ReadRound(const KeyList& list, Parts parts, std::vector<size_t>& pending) {
   Requests& requests = NewRound(list.db);
   // In a cluster, a transaction over several keys of a moving slot would be refused.
-  size_t per_group = servers_.cluster() || !in_transactions_ ? 1 : kKeysPerTransaction;
+  size_t per_group = parts == Parts::kDeadline ? kDeadlinesPerTransaction : kKeysPerTransaction;
+  if (servers_.cluster() || !in_transactions_) per_group = 1;
   if (together_) per_group = pending.size();
   std::vector<Group> groups;
   for (size_t first = 0; first < pending.size(); first += per_group) {

@@ -44,8 +44,7 @@ Status ScanDb(Node& node, Db db, const KeyListVisitor& visit, std::string_view t
     size_t bytes = 0;
     for (const Reply& key : reply[1]) {
       bytes += key.text().size();
-      if (auto name = key.text(); StripPrefix(node.key_prefix(), name))
-        list.keys.emplace_back(name);
+      if (auto name = node.key_prefix().OnSource(key.text())) list.keys.push_back(std::move(*name));
     }
     step = std::clamp<size_t>(step * KeyList::kMostBytes / (bytes + 1), 1, kKeysPerStep);
     KF_TRY(VisitInParts(std::move(list), visit));
@@ -90,9 +89,8 @@ Result<KeyList> RandomKeys(Node& node, Db db, size_t count) {
   for (size_t i = 0; i < count; ++i) {
     KF_ASSIGN(const Reply key, node.Read());
     if (key.is_error()) return node.Fail(key.error().In("RANDOMKEY"));
-    auto name = key.text();
-    if (key.type() == Reply::Type::kBulk && StripPrefix(node.key_prefix(), name))
-      keys.emplace(name);
+    auto name = node.key_prefix().OnSource(key.text());
+    if (key.type() == Reply::Type::kBulk && name) keys.insert(std::move(*name));
   }
   return KeyList{db, {keys.begin(), keys.end()}};
 }

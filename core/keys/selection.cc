@@ -67,6 +67,7 @@ bool MatchesGlob(std::string_view pattern, std::string_view text) {
 
 Selection::Selection(config::SelectionOptions options)
     : options_(std::move(options)),
+      prefix_{options_.key_prefix, options_.removes_prefix},
       slots_(SlotsOf(options_)),
       filters_keys_(!options_.include_keys.empty() || !options_.exclude_keys.empty() ||
                     shares_target() || filters_types()) {
@@ -117,6 +118,10 @@ bool Selection::InOneSlot(std::span<const std::string_view> keys) const {
 }
 
 bool Selection::Passes(std::string_view key) const {
+  if (prefix_.removed) {
+    if (!key.starts_with(prefix_.text)) return false;
+    key.remove_prefix(prefix_.text.size());
+  }
   const auto matches = [&](const std::string& glob) { return MatchesGlob(glob, key); };
   return (options_.slots.empty() || slots_[Index(SlotOf(key))]) &&
          (options_.include_keys.empty() || std::ranges::any_of(options_.include_keys, matches)) &&
@@ -135,7 +140,7 @@ std::string Selection::DescribeKeyFilters() const {
   for (const auto& glob : options_.exclude_keys) text += " --exclude-key " + Printable(glob);
   for (const auto& type : options_.include_types) text += " --include-type " + type;
   for (const auto& type : options_.exclude_types) text += " --exclude-type " + type;
-  if (!prefix().empty()) text += " --key-prefix " + Printable(prefix());
+  if (!prefix().empty()) text += " --key-prefix " + Printable(prefix_.text);
   if (!slots_.all()) text += " --slots " + FormatSlots(slots_);
   return text.empty() ? "no key filters" : text.substr(1);
 }

@@ -31,15 +31,16 @@ class Selection {
   [[nodiscard]] bool Includes(std::string_view key) const { return !filters_keys_ || Passes(key); }
   // Whether a key of the target, by its full name, is where one that is carried would be.
   [[nodiscard]] bool MayWrite(Db target, std::string_view name) const {
-    return StripPrefix(prefix(), name) && Includes(name) && !SourceDbs(target).empty();
+    const auto key = prefix_.OnSource(name);
+    return key && Includes(*key) && !SourceDbs(target).empty();
   }
   // By the name that TYPE gives; any that is not built in counts as "module".
   [[nodiscard]] bool IncludesType(std::string_view type) const;
   [[nodiscard]] bool filters_types() const {
     return !options_.include_types.empty() || !options_.exclude_types.empty();
   }
-  [[nodiscard]] const std::string& prefix() const { return options_.key_prefix; }
-  [[nodiscard]] Slot TargetSlot(std::string_view key) const { return SlotOf(prefix(), key); }
+  [[nodiscard]] const KeyPrefix& prefix() const { return prefix_; }
+  [[nodiscard]] Slot TargetSlot(std::string_view key) const { return prefix_.TargetSlot(key); }
   [[nodiscard]] bool InOneSlot(std::span<const std::string_view> keys) const;
   // Whether the target may hold other migrations' keys, which are then none of our business.
   [[nodiscard]] bool shares_target() const { return !slots_.all() || !prefix().empty(); }
@@ -57,6 +58,7 @@ class Selection {
   [[nodiscard]] bool Passes(std::string_view key) const;
 
   config::SelectionOptions options_;
+  KeyPrefix prefix_;
   SlotSet slots_;
   bool filters_keys_;
 };

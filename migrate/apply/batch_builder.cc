@@ -25,6 +25,8 @@ Result<std::optional<effect::Wipe>> BatchBuilder::Add(const aof::Entry& entry, B
   wipe_.reset();
   if (entry.args.empty()) return wipe_;
   KF_TRY(catalog_.Read(entry, command_));
+  if (target_.cluster && now_.slots == nullptr)
+    shard_.crossings.Note(command_, shard_.journal.selection);
   KF_TRY(FindCircumstances());
   KF_ASSIGN(const auto effects, translator_.Translate(command_, now_, batch));
   for (const Effect& effect : effects)

@@ -162,14 +162,26 @@ Result<bool> NoticeOtherCheckpoints(Journal& journal, RedisClient& target) {
   return true;
 }
 
-Status RemoveBookkeepingOf(RedisClient& target,
+Status RemoveCheckpointsOf(RedisClient& target,
                            const std::function<bool(const std::string& id)>& wanted) {
   for (Node* master : target.masters()) {
     KF_ASSIGN(const auto libraries, OwnLibrariesOn(*master));
     for (const std::string& name : libraries) {
       if (wanted(MigrationIdOf(name))) KF_TRY(master->Call({"FUNCTION", "DELETE", name}));
     }
+    KF_ASSIGN(const resp::Info keyspace, master->Info("keyspace"));
+    for (const auto& [db, count] : keyspace.key_counts()) {
+      KF_ASSIGN(auto keys, OwnKeysIn(*master, db, count));
+      std::erase_if(keys, [&](const std::string& key) { return !wanted(MigrationIdOf(key)); });
+      KF_TRY(UnlinkKeys(target, {db, keys}));
+    }
   }
+  return {};
+}
+
+Status RemoveBookkeepingOf(RedisClient& target,
+                           const std::function<bool(const std::string& id)>& wanted) {
+  KF_TRY(RemoveCheckpointsOf(target, wanted));
   return ScanKeys(target, [&](KeyList& list) {
     std::erase_if(list.keys, [&](const std::string& key) {
       return !key.starts_with(kOwnPrefix) || !wanted(MigrationIdOf(key));

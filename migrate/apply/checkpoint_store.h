@@ -50,5 +50,8 @@ Result<bool> NoticeOtherCheckpoints(Journal& journal, RedisClient& target);
 // Removes the checkpoints and half-built keys of the migrations whose id is `wanted`.
 Status RemoveBookkeepingOf(RedisClient& target,
                            const std::function<bool(const std::string& id)>& wanted);
+// The same without a scan, which leaves only a large key that was half built.
+Status RemoveCheckpointsOf(RedisClient& target,
+                           const std::function<bool(const std::string& id)>& wanted);
 
 }  // namespace keyferry::migrate

@@ -12,6 +12,8 @@ std::vector<config::Address> SourcesOf(const config::Options& options) {
   return sources;
 }
 
+}  // namespace
+
 std::vector<config::Address> Seeds(const config::Address& given, const SideRecord& side) {
   std::vector<config::Address> seeds = {given};
   if (side.address != given.ToString()) return seeds;
@@ -22,13 +24,11 @@ std::vector<config::Address> Seeds(const config::Address& given, const SideRecor
   return seeds;
 }
 
-}  // namespace
-
 Endpoints::Endpoints(const config::Options& options, const DataFolder& folder)
     : sources(SourcesOf(options)),
       target(options.target),
       folder_(folder),
-      key_prefix_(options.selection.key_prefix),
+      key_prefix_{options.selection.key_prefix, options.selection.removes_prefix},
       target_proxy_(options.target_proxy) {}
 
 Result<std::unique_ptr<RedisClient>> Endpoints::ConnectSource(net::Loop& loop, size_t source,

@@ -7,6 +7,9 @@
 
 namespace keyferry::migrate {
 
+// The operator's address, and then the nodes that were known under it.
+std::vector<config::Address> Seeds(const config::Address& given, const SideRecord& side);
+
 // Each side is reached through the operator's address, or else a node that the folder knows. Safe
 // from any thread.
 class Endpoints {
@@ -22,7 +25,7 @@ class Endpoints {
 
  private:
   const DataFolder& folder_;
-  std::string key_prefix_;
+  KeyPrefix key_prefix_;
   std::string target_proxy_;
 };
 

@@ -13,6 +13,7 @@
 #include "migrate/apply/journal/inventory.h"
 #include "migrate/apply/journal/journal.h"
 #include "migrate/apply/journal/owned_keys.h"
+#include "migrate/apply/slot_crossings.h"
 #include "proxy/aof/store.h"
 
 namespace keyferry::migrate {
@@ -99,6 +100,7 @@ class ShardState {
   SlotSet slots;           // Those that the shard owns on the source.
   DeadlineIndex deadlines;
   Doubts doubts;
+  SlotCrossings crossings;  // Only where the target is a cluster, and the source is not.
   ForkPace fork_pace;
   bool repairs_fail = false;
   std::atomic<bool> pause_is_near = false;  // From any thread.

@@ -72,7 +72,7 @@ class TransactionApplier final : public Applier {
     std::string_view bytes = batch.bytes();
     if (!node_.key_prefix().empty()) {
       prefixed_.clear();
-      AppendPrefixed(prefixed_, node_.key_prefix(), bytes);
+      node_.key_prefix().AppendRenamed(prefixed_, bytes);
       bytes = prefixed_;
     }
     if (in_flight_ == nullptr && bytes.size() < kSmallBatchBytes && !batch.lent.lends()) {

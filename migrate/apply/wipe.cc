@@ -5,7 +5,7 @@
 namespace keyferry::migrate {
 namespace {
 
-// For a shard that has lost names, on a target that nobody else uses.
+// For a shard that has lost names, on a target that nobody else uses, or that never had them.
 Status WipeByPlace(ShardState& shard, RedisClient& target, std::optional<Db> db) {
   const Journal& journal = shard.journal;
   KF_TRY(ScanKeys(target, [&](KeyList& list) -> Status {
@@ -53,6 +53,7 @@ Status WipeByName(ShardState& shard, RedisClient& target, const Capabilities& ca
 
 Status WipeOwnedKeys(ShardState& shard, RedisClient& target, const Capabilities& capabilities,
                      std::optional<Db> db, std::optional<Offset> until) {
+  if (shard.journal.ownership.inherited) return WipeByPlace(shard, target, db);
   Status wiped = WipeByName(shard, target, capabilities, db, until);
   const bool names_lost = wiped.Is(Code::kFailed) && !shard.record().lost_file.empty();
   return names_lost && CanWipeByPlace(shard.journal, db) ? WipeByPlace(shard, target, db) : wiped;

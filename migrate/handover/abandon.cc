@@ -5,6 +5,8 @@
 #include "migrate/apply/checkpoint_store.h"
 #include "migrate/apply/claims/rivals.h"
 #include "migrate/apply/expiry/stored_deadlines.h"
+#include "migrate/handover/fence.h"
+#include "migrate/handover/servers.h"
 
 namespace keyferry::migrate {
 
@@ -66,6 +68,27 @@ Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& targ
       }));
   KF_TRY(RemoveBookkeepingOf(*servers, is_given_up));
   return counts;
+}
+
+Result<Unfenced> Unfence(net::Loop& loop, const config::Address& address) {
+  KF_ASSIGN(const auto client, RedisClient::Connect(loop, {address}, {.role = "server"}));
+  KF_ASSIGN(const std::vector<Claim> running, FindRunning(*client));
+  KF_ASSIGN(const AclUsers users, ReadAclUsers(client->AnyMaster()));
+  if (!running.empty() && IsFenced(users)) {
+    return Error(
+        Code::kFailed,
+        "a migration ({}) is writing to {}, and would fence it again; use `keyferry switch "
+        "--back` to return to it, or end the migration with `keyferry finish`",
+        Printable(running.front().id), address.ToString());
+  }
+  Servers servers(loop, {address}, "server");
+  std::atomic<size_t> fenced = 0;
+  KF_TRY(servers.ForEach([&](Node& server, Servers::Role) -> Status {
+    KF_ASSIGN(const size_t restored, Fence(server, {}).Lift());
+    fenced += restored > 0 ? 1 : 0;
+    return {};
+  }));
+  return Unfenced{fenced, servers.unreached()};
 }
 
 }  // namespace keyferry::migrate

@@ -11,4 +11,12 @@ namespace keyferry::migrate {
 // their checkpoints, unless it is forced.
 Result<ReleaseCounts> ReleaseTarget(net::Loop& loop, const config::Address& target, bool force);
 
+// Gives the users of every server of that deployment their rights back. It refuses while a
+// migration is writing there.
+struct Unfenced {
+  size_t servers = 0;  // That had a fence.
+  std::vector<std::string> unreached;
+};
+Result<Unfenced> Unfence(net::Loop& loop, const config::Address& address);
+
 }  // namespace keyferry::migrate

@@ -1,5 +1,6 @@
 #include "migrate/handover/cutover.h"
 
+#include <algorithm>
 #include <list>
 
 #include "core/base/log.h"
@@ -18,23 +19,40 @@ constexpr Millis kLastLookTimeout = std::chrono::seconds(5);
 class Cutover {
  public:
   Cutover(net::Loop& loop, CutoverSteps& steps, const config::CutoverOptions& options,
-          const CutoverProgress& progress, const CutoverConsent& consent)
-      : loop_(loop), steps_(steps), options_(options), progress_(progress), consent_(consent) {}
+          const CutoverProgress& progress, const CutoverConsent& consent, SwitchSteps* switching)
+      : loop_(loop),
+        steps_(steps),
+        options_(options),
+        progress_(progress),
+        consent_(consent),
+        switch_(switching) {}
 
   Result<CutoverOutcome> Run() {
     Say("checking that the target has caught up");
-    KF_ASSIGN(const CutoverSteps::Source source, Prepare().In("not ready to cut over"));
-    KF_TRY(PreparePauses(source));
-    give_up_ = SteadyNow() + options_.timeout;
-    if (!outcome_.paused) KF_TRY(AwaitQuiet());
+    if (const Status ready = Prepare(); !ready.ok()) {
+      CallOff();
+      return ready;
+    }
     const SteadyTime began = SteadyNow();
     if (const Status handed = HandOver(); !handed.ok()) {
-      if (const Status undone = steps_.Undo(); !undone.ok()) log::Warn("{}", undone.message());
-      return handed.In("the cutover was called off, and the migration goes on");
+      CallOff();
+      return handed.In(fmt::format("the {} was called off, and the migration goes on", name()));
+    }
+    loop_.Resume();
+    Status finished = steps_.Finish();
+    if (switch_ != nullptr) {
+      Say("moving the clients");
+      const Status moved = switch_->MoveClients(outcome_);
+      if (outcome_.fenced) std::ranges::for_each(pauses_, &SourcePause::TakeOver);
+      pauses_.clear();
+      outcome_.took = Since(began);
+      steps_.RecordFinished().Ignore();  // The record of the switch has the last word.
+      KF_TRY(moved);
+      return outcome_;
     }
     for (SourcePause& pause : pauses_) pause.Keep();
-    loop_.Resume();
-    if (const Status finished = steps_.Finish(); !finished.ok()) {
+    if (finished.ok()) finished = steps_.RecordFinished();
+    if (!finished.ok()) {
       Warn("keyferry's bookkeeping may still be on the target (" + finished.message() +
            "); `keyferry release` removes it");
     }
@@ -44,8 +62,10 @@ class Cutover {
   }
 
  private:
+  [[nodiscard]] const char* name() const { return switch_ != nullptr ? "switch" : "cutover"; }
+
   void Say(const std::string& line) const {
-    log::Info("cutover: {}", line);
+    log::Info("{}: {}", name(), line);
     if (progress_) progress_(line);
   }
 
@@ -54,7 +74,22 @@ class Cutover {
       outcome_.warnings.push_back(std::move(warning));
   }
 
-  Result<CutoverSteps::Source> Prepare() {
+  void CallOff() {
+    for (const Status& undone :
+         {switch_ != nullptr ? switch_->CallOff() : Status(), steps_.Undo()}) {
+      if (!undone.ok()) log::Warn("{}", undone.message());
+    }
+  }
+
+  Status Prepare() {
+    KF_ASSIGN(const CutoverSteps::Source source,
+              CatchUp().In(switch_ != nullptr ? "not ready to switch" : "not ready to cut over"));
+    KF_TRY(PreparePauses(source));
+    give_up_ = SteadyNow() + options_.timeout;
+    return outcome_.paused ? Status() : AwaitQuiet();
+  }
+
+  Result<CutoverSteps::Source> CatchUp() {
     const SteadyTime give_up = SteadyNow() + options_.timeout;
     // The last count may be out of date, so only what no wait can mend is refused here.
     KF_TRY(JudgeReadiness(steps_.report()).Refusal(/*force=*/true));
@@ -64,6 +99,7 @@ class Cutover {
     Warn(SkewWarning(steps_.report()));
     KF_ASSIGN(CutoverSteps::Source source, steps_.Prepare());
     KF_TRY(WarnOfGroups(steps_.CopyAllEntriesRead()));
+    if (switch_ != nullptr) KF_TRY(switch_->Attach());
     KF_TRY(steps_.CatchUp(SteadyNow() + options_.timeout, Excused::kByPause));
     return source;
   }
@@ -141,10 +177,14 @@ class Cutover {
     // A paused source hides expired keys but still counts them, and a repair then deletes ours.
     KF_TRY(JudgeCounts(counts, steps_.activity().keys_repaired_by_deleting - deleted_before));
     KF_TRY(WarnOfGroups(steps_.CopyLatestEntriesRead()));
-    if (consent_) KF_TRY(consent_());
+    if (consent_ && switch_ == nullptr) KF_TRY(consent_());
 
     Say("releasing deadlines");
     KF_ASSIGN(outcome_.deadlines, steps_.ReleaseDeadlines());
+    if (switch_ != nullptr) {
+      Say("fencing the source");
+      KF_TRY(switch_->RaiseFence());
+    }
     // A release misses the keys of a slot that moves meanwhile.
     KF_TRY(steps_.LookAfresh(SteadyNow() + kLastLookTimeout));
     KF_TRY(steps_.Obstacle());
@@ -152,10 +192,20 @@ class Cutover {
               steps_.Count(CountKeysRequest::Then::kNothing, kLastLookTimeout));
     outcome_.keys = last.total().target;
     if (steps_.activity().client_writes != writes)
-      return Error(Code::kFailed, "the source took writes during the cutover");
+      return Error(Code::kFailed, "the source took writes during the {}", name());
+    if (switch_ != nullptr) return CommitSwitch();
     pause_ends_ = SteadyNow() + options_.pause;
     for (SourcePause& pause : pauses_) KF_TRY(pause.Extend(options_.pause));
     return steps_.Commit();
+  }
+
+  // The pause goes on being renewed, since the fence does not need it to outlast this process.
+  Status CommitSwitch() {
+    KF_TRY(switch_->MarkStart());
+    if (consent_) KF_TRY(consent_());
+    for (const SourcePause& pause : pauses_) KF_TRY(pause.CheckNotLapsed());
+    Say("recording the switch");
+    return switch_->Commit();
   }
 
   Status JudgeCounts(const KeyCounts& counts, uint64_t rightly_missing) {
@@ -181,6 +231,7 @@ class Cutover {
   const config::CutoverOptions& options_;
   const CutoverProgress& progress_;
   const CutoverConsent& consent_;
+  SwitchSteps* switch_;
   std::list<SourcePause>
       pauses_;  // Of the masters, and then of the replicas that could succeed them.
   SteadyTime give_up_;
@@ -192,8 +243,9 @@ class Cutover {
 
 Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
                                   const config::CutoverOptions& options,
-                                  const CutoverProgress& progress, const CutoverConsent& consent) {
-  return Cutover(loop, steps, options, progress, consent).Run();
+                                  const CutoverProgress& progress, const CutoverConsent& consent,
+                                  SwitchSteps* switching) {
+  return Cutover(loop, steps, options, progress, consent, switching).Run();
 }
 
 }  // namespace keyferry::migrate

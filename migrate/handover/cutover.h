@@ -54,12 +54,34 @@ class CutoverSteps {
   virtual Status Commit() = 0;
   // Ends the replays, and takes the bookkeeping off the target.
   virtual Status Finish() = 0;
+  // Durable.
+  virtual Status RecordFinished() = 0;
+};
+
+// What a switch adds to a cutover.
+class SwitchSteps {
+ public:
+  virtual ~SwitchSteps() = default;
+
+  // Before the pause: starts to receive the target's stream.
+  virtual Status Attach() = 0;
+  // With the target complete.
+  virtual Status RaiseFence() = 0;
+  // Has the target's replicas catch up, and notes where the way back starts.
+  virtual Status MarkStart() = 0;
+  // Undoes those three, while the source is still paused.
+  virtual Status CallOff() = 0;
+  // Durable. After it a restart goes on with the switch.
+  virtual Status Commit() = 0;
+  // Ends the old direction, opens the target to the clients, and takes them off the source.
+  virtual Status MoveClients(CutoverOutcome& outcome) = 0;
 };
 
 // After an error the source takes writes again and the migration runs on. After success the
-// replays have ended, and the folder says so.
+// replays have ended, and the folder says so. A cutover leaves the source paused, and a switch not.
 Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
                                   const config::CutoverOptions& options,
-                                  const CutoverProgress& progress, const CutoverConsent& consent);
+                                  const CutoverProgress& progress, const CutoverConsent& consent,
+                                  SwitchSteps* switching = nullptr);
 
 }  // namespace keyferry::migrate

@@ -121,8 +121,9 @@ Result<ReleaseCounts> ShardCutover::ReleaseDeadlines() {
 // With every deadline held there is no index. Where others may hold some too, ours go by name.
 Result<ReleaseCounts> ShardCutover::ReleaseWithoutIndex() {
   const Ownership& ownership = journal_.ownership;
-  if (std::ranges::all_of(ownership.databases(),
-                          [&](Db db) { return ownership.HasOnlyOursIn(db); })) {
+  if (ownership.inherited || std::ranges::all_of(ownership.databases(), [&](Db db) {
+        return ownership.HasOnlyOursIn(db);
+      })) {
     return ReleaseByScan(*target_, [&](Db db, std::string_view key) -> Result<bool> {
       KF_ASSIGN(const Owner owner, ownership.OwnerOf(db, key, Ownership::Cause::kOperator));
       return owner == Owner::kUs;
@@ -155,9 +156,10 @@ Status ShardCutover::Commit() { return SetStage(journal_, Stage::kCutOver); }
 
 Status ShardCutover::Finish() {
   std::vector<FinishRequest> requests(barrier().shards().size());
-  KF_TRY(barrier().Ask(kShardTimeout, requests));
-  return SetStage(journal_, Stage::kDone);
+  return barrier().Ask(kShardTimeout, requests);
 }
+
+Status ShardCutover::RecordFinished() { return SetStage(journal_, Stage::kDone); }
 
 // In auto mode there is nothing to do: a release enters each deadline in the index.
 Status HoldAgain(Journal& journal) {

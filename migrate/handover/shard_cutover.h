@@ -34,6 +34,7 @@ class ShardCutover final : public CutoverSteps {
   Status Undo() override;
   Status Commit() override;
   Status Finish() override;
+  Status RecordFinished() override;
 
  private:
   ReplayBarrier& barrier() { return barrier_ ? *barrier_ : barrier_.emplace(loop_, shards_); }

@@ -2,6 +2,7 @@
 
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/client/client_list.h"
 #include "core/client/key_prefix.h"
 #include "core/resp/encode.h"
 
@@ -22,11 +23,6 @@ bool IsPaused(net::Loop& loop, const config::Address& address) {
 
 constexpr Millis kReplicaTimeout = std::chrono::seconds(2);
 
-bool HasSentinels(Node& master) {
-  const auto listeners = master.Call({"PUBSUB", "NUMSUB", "__sentinel__:hello"});
-  return listeners.ok() && (*listeners)[1].integer() > 0;
-}
-
 // An error if it could be promoted, but cannot be paused.
 Result<bool> CanSucceed(Node& replica) {
   KF_ASSIGN(const resp::Info info, replica.Info("replication"));
@@ -40,7 +36,8 @@ Result<bool> CanSucceed(Node& replica) {
 SourcePause::Connections::Connections(net::Loop& loop,
                                       const std::vector<config::Address>& addresses)
     : fan_out_(loop, addresses.size()) {
-  for (const config::Address& address : addresses) {
+  for (config::Address address : addresses) {
+    address.client_name = std::string(kOwnNamePrefix) + "pause";  // A switch closes all others.
     nodes_.push_back(std::make_unique<Node>(fan_out_.LoopOf(nodes_.size()), address,
                                             NodeOptions{"source", kPauseTimeout}));
   }
@@ -124,18 +121,30 @@ Status SourcePause::Extend(Millis duration) {
   return CheckNotLapsed();
 }
 
+bool HasSentinels(Node& server) {
+  const auto listeners = server.Call({"PUBSUB", "NUMSUB", kSentinelChannel});
+  return listeners.ok() && (*listeners)[1].integer() > 0;
+}
+
+Result<std::vector<config::Address>> ReplicasOf(Node& master) {
+  KF_ASSIGN(const resp::Info info, master.Info("replication"));
+  std::vector<config::Address> replicas;
+  for (int i = 0;; ++i) {
+    const std::string line = fmt::format("slave{}", i);
+    if (info.Text(line).empty()) return replicas;
+    if (const uint16_t port = ParseInt<uint16_t>(info.Item(line, "port")).value_or(0); port != 0)
+      replicas.push_back(master.address().At({std::string(info.Item(line, "ip")), port}));
+  }
+}
+
 Status FindSuccessors(net::Loop& loop, const config::Address& master, bool watched,
                       Successors& successors) {
   const NodeOptions options{.role = "source", .timeout = kReplicaTimeout};
   Node node(loop, master, options);
   if (!watched && !HasSentinels(node)) return {};
-  KF_ASSIGN(const resp::Info info, node.Info("replication"));
-  for (int i = 0;; ++i) {
-    const std::string line = fmt::format("slave{}", i);
-    if (info.Text(line).empty()) return {};
-    const uint16_t port = ParseInt<uint16_t>(info.Item(line, "port")).value_or(0);
-    if (port == 0) continue;
-    Node replica(loop, master.At({std::string(info.Item(line, "ip")), port}), options);
+  KF_ASSIGN(const auto replicas, ReplicasOf(node));
+  for (const config::Address& address : replicas) {
+    Node replica(loop, address, options);
     const Result<bool> succeeds = CanSucceed(replica);
     if (succeeds.status().Is(Code::kStopped)) return succeeds.status();
     if (!succeeds.ok()) {
@@ -147,6 +156,7 @@ Status FindSuccessors(net::Loop& loop, const config::Address& master, bool watch
       successors.pausable.push_back(replica.address());
     }
   }
+  return {};
 }
 
 }  // namespace keyferry::migrate

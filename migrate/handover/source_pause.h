@@ -24,6 +24,9 @@ class SourcePause {
   Status Begin();
   // Fails if the pause may have lapsed. Otherwise it lasts for `duration` from now.
   Status Extend(Millis duration);
+  [[nodiscard]] Status CheckNotLapsed() const;
+  // From now on it is lifted even if it is shared.
+  void TakeOver() { shared_ = false; }
   // From now on the pause is not lifted.
   void Keep() { begun_ = false; }
 
@@ -41,7 +44,6 @@ class SourcePause {
   };
 
   Status Renew(Connections& servers);
-  [[nodiscard]] Status CheckNotLapsed() const;
 
   net::Loop& loop_;
   std::atomic<bool> shared_;
@@ -52,6 +54,11 @@ class SourcePause {
   std::atomic<bool> lapsed_ = false;
   net::PeriodicTask renewer_;
 };
+
+inline constexpr std::string_view kSentinelChannel = "__sentinel__:hello";
+bool HasSentinels(Node& server);
+// Those that tell a port.
+Result<std::vector<config::Address>> ReplicasOf(Node& master);
 
 // A master whose writes are paused does not answer Sentinel, whose pings wait behind its PUBLISH.
 // Sentinel then promotes a replica, and the clients write to that. So those are paused as well.

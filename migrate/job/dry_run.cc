@@ -5,6 +5,7 @@
 #include "core/base/text.h"
 #include "core/client/sentinel.h"
 #include "migrate/import/import.h"
+#include "migrate/preflight/checks/applications.h"
 #include "migrate/preflight/checks/permissions.h"
 #include "migrate/preflight/checks/rules.h"
 #include "migrate/preflight/preconditions.h"
@@ -213,6 +214,27 @@ class DryRun {
     for (const auto judge :
          {JudgeVersions, JudgeModules, JudgeScanning, JudgeBuffers, JudgeClocks, JudgeDisk}) {
       judge(facts_, outcome_.findings);
+    }
+    return NoteForTheSwitch(sides);
+  }
+
+  // None of this stands in the way of the copy.
+  Status NoteForTheSwitch(Deployments& sides) {
+    FindingList found;
+    for (size_t i = 0; i < sides.source_count(); ++i) {
+      KF_TRY(CompareForApplications(sides.source(i), sides.target(), found));
+      if (!sides.target().cluster() || sides.target().proxy() || sides.source(i).cluster())
+        continue;
+      found.push_back({Severity::kNote, "switch-slots",
+                       "a cluster refuses commands, transactions and scripts whose keys are in "
+                       "different slots, and has only database 0",
+                       "run `keyferry switch --dry-run` once the migration has seen the usual "
+                       "traffic, which counts those"});
+    }
+    for (Finding& finding : found) {
+      if (finding.severity == Severity::kProblem) finding.message += ", which refuses a switch";
+      finding.severity = Severity::kNote;
+      outcome_.findings.push_back(std::move(finding));
     }
     return {};
   }

@@ -3,7 +3,7 @@
 
 #include "config/options.h"
 #include "core/net/loop.h"
-#include "migrate/preflight/checks/finding.h"
+#include "migrate/report/finding.h"
 
 namespace keyferry::migrate::check {
 

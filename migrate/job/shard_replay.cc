@@ -27,7 +27,7 @@ constexpr Millis kCronPeriod{50};
 constexpr Millis kIdleCronPeriod{100};
 constexpr Millis kBetweenRepairs{10};
 // Estimates are close, and the source pays less for correcting many at a time.
-constexpr Millis kBetweenCorrections{100};
+constexpr Millis kBetweenCorrections{200};
 constexpr Millis kAfterFailedRepair{250};
 constexpr uint64_t kMany = 256;  // With this many doubts left, the next repair does not wait.
 // A repair waits for the replay to reach the source's offset, so it is only tried from close by.
@@ -437,8 +437,9 @@ Status ShardReplay::GuardDeadlines() {
 }
 
 Status ShardReplay::Repair() {
-  next_repair_ =
-      SteadyNow() + (shard_.doubts.any_of_value() ? kBetweenRepairs : kBetweenCorrections);
+  next_repair_ = SteadyNow() + (shard_.doubts.any_of_value()
+                                    ? kBetweenRepairs
+                                    : std::min(kBetweenCorrections, with_.lag_threshold / 4));
   const auto lag = feed_.AgeOf(stream_.sent().offset);
   if (lag ? *lag > kCloseBehind : stream_.HasNews()) return {};
   const auto repaired = repairer_.RepairSome();

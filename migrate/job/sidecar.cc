@@ -14,13 +14,17 @@ namespace {
 
 constexpr Millis kBetweenLooks{200};
 constexpr Millis kBetweenSamples = std::chrono::seconds(1);
+constexpr Millis kLetGoTimeout = std::chrono::seconds(10);
 constexpr Millis kVerifyTimeout = std::chrono::seconds(60);
 
 }  // namespace
 
 struct Sidecar::Parts {
-  Parts(io::FileSystem& files, config::Options given)
-      : options(std::move(given)), journal(files, options) {}
+  Parts(io::FileSystem& files, config::Options given, std::optional<LaterLeg> leg)
+      : options(std::move(given)), later(std::move(leg)), journal(files, options) {
+    journal.ownership.inherited = later.has_value();
+    if (later) watches.on_swept_difference = later->on_swept_difference;
+  }
 
   Status Supervise(net::Loop& loop);
   Status LoadFile(net::Loop& loop);
@@ -30,6 +34,7 @@ struct Sidecar::Parts {
                                    const VerifyObserver& observer);
 
   const config::Options options;
+  const std::optional<LaterLeg> later;
   Journal journal;
   const Endpoints endpoints{options, journal.folder};
   Rivals rivals{journal, options.selection};
@@ -60,6 +65,7 @@ Status Sidecar::Parts::Supervise(net::Loop& loop) {
   const net::Notifier::Subscription on_change(changes, loop);
   KF_TRY(Admit(loop, options, journal, endpoints, rivals, shards, watches));
   shards.StartLinks();
+  if (later) KF_TRY(later->begin(loop, {options, journal, endpoints, shards, watches}));
   KF_TRY(watches.Claim(loop));
   shards.StartReplay();
   watches.Start();
@@ -132,8 +138,8 @@ Result<Findings> Sidecar::Parts::VerifyAndRecord(net::Loop& loop,
   return findings;
 }
 
-Sidecar::Sidecar(io::FileSystem& files, config::Options options)
-    : parts_(std::make_unique<Parts>(files, std::move(options))) {}
+Sidecar::Sidecar(io::FileSystem& files, config::Options options, std::optional<LaterLeg> later)
+    : parts_(std::make_unique<Parts>(files, std::move(options), std::move(later))) {}
 
 Sidecar::~Sidecar() = default;
 
@@ -193,7 +199,7 @@ Result<Findings> Sidecar::Verify(net::Loop& loop, const config::VerifyOptions& o
 
 Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOptions& options,
                                         const CutoverProgress& progress,
-                                        const CutoverConsent& consent) {
+                                        const CutoverConsent& consent, SwitchSteps* switching) {
   KF_TRY(parts_->NeedTarget("cut over to"));
   KF_TRY(parts_->AwaitStart(loop, SteadyNow() + options.timeout));
   if (parts_->cutting_over.exchange(true))
@@ -201,11 +207,43 @@ Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOp
   Parts& parts = *parts_;
   ShardCutover steps(loop, parts.journal, parts.endpoints, parts.rivals, parts.shards,
                      parts.watches, [this] { return report(); });
-  auto outcome = RunCutover(loop, steps, options, progress, consent);
-  parts_->cutting_over = outcome.ok();
-  parts_->cut_over = outcome.ok();
-  parts_->changes.Notify();
+  auto outcome = RunCutover(loop, steps, options, progress, consent, switching);
+  if (outcome.ok()) End();
+  parts.cutting_over = parts.cut_over.load();
   return outcome;
+}
+
+Status Sidecar::LetGo(net::Loop& loop) {
+  Parts& parts = *parts_;
+  KF_TRY(parts.AwaitStart(loop, SteadyNow() + kLetGoTimeout));
+  ShardCutover steps(loop, parts.journal, parts.endpoints, parts.rivals, parts.shards,
+                     parts.watches, [this] { return report(); });
+  const auto release = [&]() -> Status {
+    KF_TRY(steps.Prepare());
+    KF_TRY(steps.Count(CountKeysRequest::Then::kNothing, kLetGoTimeout));
+    KF_TRY(steps.ReleaseDeadlines());
+    return steps.Finish();
+  };
+  Status released = release();
+  (released.ok() ? steps.RecordFinished() : steps.Undo()).Ignore();
+  return released;
+}
+
+void Sidecar::End() {
+  parts_->cut_over = true;
+  parts_->changes.Notify();
+}
+
+LegParts Sidecar::parts() const {
+  return {parts_->options, parts_->journal, parts_->endpoints, parts_->shards, parts_->watches};
+}
+
+CopyFacts Sidecar::facts() const {
+  return {parts_->journal.folder.record(), parts_->rivals.claim(), parts_->rivals.neighbours()};
+}
+
+Status Sidecar::AwaitStart(net::Loop& loop, Millis timeout) {
+  return parts_->AwaitStart(loop, SteadyNow() + timeout);
 }
 
 Status Sidecar::Rewrite(net::Loop& loop) {

@@ -7,6 +7,9 @@
 
 #include "config/options.h"
 #include "core/net/loop.h"
+#include "migrate/handover/cutover.h"
+#include "migrate/handover/way_back.h"
+#include "migrate/preflight/takeover.h"
 #include "migrate/report/cutover_outcome.h"
 #include "migrate/report/status_report.h"
 #include "migrate/report/verify_findings.h"
@@ -14,11 +17,18 @@
 
 namespace keyferry::migrate {
 
+// How a leg after a switch differs from a first copy.
+struct LaterLeg {
+  // Is called once the links run, and before anything is written to the target.
+  std::function<Status(net::Loop&, const LegParts&)> begin;
+  Checker::Found on_swept_difference;
+};
+
 // Safe from any thread; a call waits on the loop that it is given, and stopping that loop ends it.
 class Sidecar {
  public:
   // The caller holds the lock on the data folder. `options.source` is set.
-  Sidecar(io::FileSystem& files, config::Options options);
+  Sidecar(io::FileSystem& files, config::Options options, std::optional<LaterLeg> later = {});
   ~Sidecar();
 
   // Does the job until the cutover (ok), a stop of `loop` (ok, after tidying up) or a failure.
@@ -32,7 +42,16 @@ class Sidecar {
   // The hook is the caller's to run, once this has succeeded.
   Result<CutoverOutcome> Cutover(net::Loop& loop, const config::CutoverOptions& options,
                                  const CutoverProgress& progress,
-                                 const CutoverConsent& consent = {});
+                                 const CutoverConsent& consent = {},
+                                 SwitchSteps* switching = nullptr);
+  // As a cutover does, but with no pause and whatever the lag: the target is to serve nobody.
+  Status LetGo(net::Loop& loop);
+  // Has Run return as after a cutover.
+  void End();
+  // For a switch, once Run has begun; or for a later leg before that.
+  [[nodiscard]] LegParts parts() const;
+  [[nodiscard]] CopyFacts facts() const;
+  Status AwaitStart(net::Loop& loop, Millis timeout);
   Status Rewrite(net::Loop& loop);
   // Follows every shard of the source that has been reset.
   Status AcceptReset();

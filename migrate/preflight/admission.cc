@@ -15,6 +15,7 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr Millis kBetweenAttempts{200};
+constexpr size_t kUsualDatabases = 16;
 
 Status PrepareTarget(net::Loop& loop, const config::Options& options, Journal& journal,
                      const Endpoints& endpoints, Rivals& rivals, bool& warned) {
@@ -35,7 +36,13 @@ Status PrepareTarget(net::Loop& loop, const config::Options& options, Journal& j
   KF_ASSIGN(const std::set<std::string> known_ids, MigrationsOn(sides.target()));
   if (keys_stay) KF_TRY(NoteForeignKeys(journal, sides.target()));
   if (!has_keys) KF_TRY(journal.ownership.NoteCounted(false));
+  // One at a time, thousands of databases would each have the whole record written again.
+  const std::set<Db> in_use = rivals.claim().dbs;
+  const bool many = in_use.size() > kUsualDatabases && !journal.selection.filters_keys();
   return journal.folder.Update([&](FolderRecord& record) {
+    for (const Db db : many ? in_use : std::set<Db>()) {
+      if (const auto mapped = journal.selection.TargetDb(db)) record.written_dbs.insert(*mapped);
+    }
     record.job = rivals.job();
     record.flush_pending = flushes;
     record.has_foreign_keys = record.target_shared = keys_stay;
@@ -44,25 +51,6 @@ Status PrepareTarget(net::Loop& loop, const config::Options& options, Journal& j
     record.target_databases = capabilities.databases;
     record.target_masters.clear();
   });
-}
-
-Status RecordSources(net::Loop& loop, const config::Options& options, Journal& journal,
-                     const Endpoints& endpoints, Shards& shards) {
-  std::vector<Topology> topologies;
-  for (size_t i = 0; i < endpoints.sources.size(); ++i) {
-    KF_ASSIGN(const auto source, endpoints.ConnectSource(loop, i));
-    KF_TRY(CheckReadable(options, *source));
-    topologies.push_back(source->topology());
-  }
-  KF_TRY(journal.folder.Update([&](FolderRecord& record) {
-    if (record.id.empty()) record.id = fmt::format("{:016x}", RandomId());
-    record.sources.resize(endpoints.sources.size());
-    for (size_t i = 0; i < endpoints.sources.size(); ++i)
-      record.sources[i].address = endpoints.sources[i].ToString();
-  }));
-  SourceWatch watch(loop, options, journal, endpoints, shards);
-  for (size_t i = 0; i < topologies.size(); ++i) KF_TRY(watch.Adopt(i, topologies[i]));
-  return {};
 }
 
 // Nothing is written to the target, or recorded in the folder, before every check has passed.
@@ -162,17 +150,39 @@ Status AdmitOnce(net::Loop& loop, const config::Options& options, Journal& journ
   if (!fresh) KF_TRY(HoldAgain(journal));
   if (!options.target) return {};
   if (!options.target_proxy.empty()) log::Warn("{}", kProxyWarning);
-  return journal.folder.Update([&](FolderRecord& changed) {
-    changed.stage = Stage::kRunning;
-    changed.boot_id = BootId();
-    changed.target.address = options.target->ToString();
-    changed.key_filters = journal.selection.DescribeKeyFilters();
-    changed.db_routes = journal.selection.DbRoutes();
-    changed.hold = options.expiry == config::Expiry::kHold;
-  });
+  return journal.folder.Update(
+      [&](FolderRecord& changed) { NoteRunning(options, journal.selection, changed); });
 }
 
 }  // namespace
+
+Status RecordSources(net::Loop& loop, const config::Options& options, Journal& journal,
+                     const Endpoints& endpoints, Shards& shards) {
+  std::vector<Topology> topologies;
+  for (size_t i = 0; i < endpoints.sources.size(); ++i) {
+    KF_ASSIGN(const auto source, endpoints.ConnectSource(loop, i));
+    KF_TRY(CheckReadable(options, *source));
+    topologies.push_back(source->topology());
+  }
+  KF_TRY(journal.folder.Update([&](FolderRecord& record) {
+    if (record.id.empty()) record.id = fmt::format("{:016x}", RandomId());
+    record.sources.resize(endpoints.sources.size());
+    for (size_t i = 0; i < endpoints.sources.size(); ++i)
+      record.sources[i].address = endpoints.sources[i].ToString();
+  }));
+  SourceWatch watch(loop, options, journal, endpoints, shards);
+  for (size_t i = 0; i < topologies.size(); ++i) KF_TRY(watch.Adopt(i, topologies[i]));
+  return {};
+}
+
+void NoteRunning(const config::Options& options, const Selection& selection, FolderRecord& record) {
+  record.stage = Stage::kRunning;
+  record.boot_id = BootId();
+  record.target.address = options.target->ToString();
+  record.key_filters = selection.DescribeKeyFilters();
+  record.db_routes = selection.DbRoutes();
+  record.hold = options.expiry == config::Expiry::kHold;
+}
 
 Status Admit(net::Loop& loop, const config::Options& options, Journal& journal,
              const Endpoints& endpoints, Rivals& rivals, Shards& shards, Watches& watches) {

@@ -14,4 +14,9 @@ namespace keyferry::migrate {
 Status Admit(net::Loop& loop, const config::Options& options, Journal& journal,
              const Endpoints& endpoints, Rivals& rivals, Shards& shards, Watches& watches);
 
+// Two of its steps, which a leg after a switch takes by itself.
+Status RecordSources(net::Loop& loop, const config::Options& options, Journal& journal,
+                     const Endpoints& endpoints, Shards& shards);
+void NoteRunning(const config::Options& options, const Selection& selection, FolderRecord& record);
+
 }  // namespace keyferry::migrate

@@ -114,12 +114,13 @@ class ExactChecker final : public Checker {
     RedisClient& source = sides_.source(shard.source);
     KF_ASSIGN(const StreamPoint before, CatchUp(shard));
     KF_ASSIGN(const WallTime now, source.AnyMaster().Time());
-    KF_ASSIGN(const KeyDigest ours, DigestInPieces(source, db, key, now));
+    WriteWatch watch(shard.feed->store(), before, {key});
+    const auto written = [&] { return watch.AnyWrittenByNow(); };
+    KF_ASSIGN(const KeyDigest ours, DigestInPieces(source, db, key, now, written));
     KF_ASSIGN(const KeyDigest theirs,
-              DigestInPieces(sides_.target(), sides_.selection().Mapped(db), key, now));
+              DigestInPieces(sides_.target(), sides_.selection().Mapped(db), key, now, written));
     KF_ASSIGN(const StreamPoint after, CatchUp(shard));
-    const bool written = !WriteWatch(shard.feed->store(), before, {key}).WrittenBy(after).empty();
-    return !written && ours.exists && ours.value == theirs.value;
+    return watch.WrittenBy(after).empty() && ours.exists && ours.value == theirs.value;
   }
 
   Result<StreamPoint> CatchUp(Shard& shard) {

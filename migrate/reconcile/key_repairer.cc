@@ -290,7 +290,7 @@ Status KeyRepairer::CheckAt(CheckKeysRequest& request, const KeysAtOffset& read)
       continue;
     }
     const bool expected = IsExpected(list.db, key, *mismatch);
-    if (!expected) request.mismatches.push_back({list.db, key, *mismatch});
+    if (!expected || request.reindex) request.mismatches.push_back({list.db, key, *mismatch});
     if (!expected && !request.repair) continue;
     // A script may have written it without naming it.
     if (truth.exists) shard_.owned_keys.Note(list.db, key);

@@ -62,10 +62,10 @@ Result<LargeKeyReader::Paging> LargeKeyReader::InPages(const KeyList& list,
   Status trouble;  // Of anything but the keys.
   for (const std::string& key : list.keys) {
     const auto ask = [&](resp::Args args) -> Result<Reply> {
+      if (watch.AnyWrittenByNow()) return Status(Code::kRetry, "it is written to");
       const aof::View view = shard_.store.view();
-      const StreamPoint received{view.epoch, view.received};
-      if (!watch.WrittenBy(received).empty()) return Status(Code::kRetry, "it is written to");
-      if (SteadyNow() >= next_chores_) KF_TRY(trouble = KeepUp(received));
+      if (SteadyNow() >= next_chores_)
+        KF_TRY(trouble = KeepUp(StreamPoint{view.epoch, view.received}));
       const auto source = source_.Connection();
       Result<Reply> reply = source.ok() ? (*source)->Call(list.db, key, args) : source.status();
       if (!source.ok() || !(*source)->AnyMaster().connected()) trouble = reply.status();

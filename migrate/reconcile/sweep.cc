@@ -14,7 +14,7 @@ constexpr Millis kSweepStartTimeout = std::chrono::seconds(10);
 }  // namespace
 
 Status Sweep(net::Loop& loop, Journal& journal, const Endpoints& endpoints, Shards& shards,
-             const SlotSet& slots) {
+             const SlotSet& slots, const Checker::Found& on_difference) {
   const SteadyTime give_up = SteadyNow() + kSweepStartTimeout;
   KF_TRY(ReachSource(loop, shards, Upstream::kSource, give_up));
   KF_TRY(SettleDoubts(loop, shards, Excused::kBulky, give_up));
@@ -25,10 +25,13 @@ Status Sweep(net::Loop& loop, Journal& journal, const Endpoints& endpoints, Shar
     KF_TRY(shard->requests.Ask(loop, kSweepStartTimeout, &request));
   }
   KF_ASSIGN(Deployments sides, Deployments::Connect(loop, endpoints, journal.selection));
-  KeyWalk walk(sides,
-               {.limits = {slots}, .make_checker = [&](Deployments& lane, Checker::Found found) {
-                  return MakeExactChecker(lane, shards, Purpose::kSweep, std::move(found));
-                }});
+  KeyWalk walk(sides, {.limits = {slots},
+                       .make_checker =
+                           [&](Deployments& lane, Checker::Found found) {
+                             return MakeExactChecker(lane, shards, Purpose::kSweep,
+                                                     std::move(found));
+                           },
+                       .found = on_difference});
   KF_TRY(walk.CheckSources());
   // The walk of the sources does not meet a key that is created after it, and the stream has built
   // that on whatever the target had. So those that a source has are checked again.

@@ -22,6 +22,11 @@ const std::vector<std::string>& WriteWatch::WrittenBy(StreamPoint to) {
   return all_written_ ? keys_ : written_;
 }
 
+bool WriteWatch::AnyWrittenByNow() {
+  const aof::View view = store_.view();
+  return !WrittenBy({view.epoch, view.received}).empty();
+}
+
 bool WriteWatch::ReadUpTo(StreamPoint to) {
   if (from_.epoch != to.epoch || from_.offset > to.offset) return false;
   if (from_.offset == to.offset) return true;

@@ -18,6 +18,8 @@ class WriteWatch {
 
   // Reads on up to `to`, and gives the keys that were written since `from`.
   const std::vector<std::string>& WrittenBy(StreamPoint to);
+  // As far as the AOF has come.
+  bool AnyWrittenByNow();
 
  private:
   bool ReadUpTo(StreamPoint to);

@@ -7,6 +7,7 @@
 
 #include "core/base/status.h"
 #include "core/base/units.h"
+#include "migrate/report/finding.h"
 
 namespace keyferry::migrate {
 
@@ -22,6 +23,11 @@ struct CutoverOutcome {
   uint64_t keys = 0;  // On the target, afterwards.
   ReleaseCounts deadlines;
   std::vector<std::string> warnings;
+
+  // For a switch, `took` lasts until the pause is lifted. In a dry run it is an estimate.
+  check::FindingList findings;
+  bool fenced = false;
+  uint64_t clients_closed = 0;
 };
 
 // Called on the thread that cuts over, with a line for the operator at each step.

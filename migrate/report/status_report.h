@@ -72,8 +72,23 @@ struct SourceCost {
   uint64_t forks = 0;
 };
 
+enum class Direction { kForward, kReverse };
+enum class FenceState { kNone, kUp, kDown };
+
+// After a switch: the side that no longer serves.
+struct IdleSideReport {
+  std::string address;
+  FenceState fence = FenceState::kNone;
+  uint64_t clients = 0;
+  std::vector<std::string> first_clients;
+  std::vector<std::string> stray_keys;  // Quoted; the first that were written there by others.
+  bool clients_unmoved = false;         // The switch was cut short before its hook had succeeded.
+};
+
 struct Report {
   State state = State::kConnecting;
+  Direction direction = Direction::kForward;
+  std::optional<IdleSideReport> idle_side;
   std::string error;  // The current obstacle.
   std::vector<std::string> warnings;
   std::string source;

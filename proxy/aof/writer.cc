@@ -91,10 +91,29 @@ Status Writer::FinishBase(uint64_t crc) {
   History history = NewHistory(catalog_.arrival->incoming, catalog_.arrival->written, crc);
   history.base.trailer = catalog_.base_sums->whole().trailer;
   lock.unlock();
+  return Install(std::move(history));
+}
+
+Result<Epoch> Writer::BeginWithoutBase(const SnapshotOrigin& origin) {
+  const std::lock_guard writing(mutex_);
+  EndCurrent();
+  std::unique_lock lock(catalog_.mutex);
+  const Incoming incoming{.epoch = Epoch{RandomId() | 1},
+                          .base_seq = ++catalog_.ledger.last_base_seq,
+                          .incr_seq = catalog_.ledger.last_incr_seq + 1,
+                          .origin = origin};
+  lock.unlock();
+  History history = NewHistory(incoming, 0, 0);
+  history.base.dropped = true;
+  KF_TRY(Install(std::move(history)));
+  return incoming.epoch;
+}
+
+Status Writer::Install(History history) {
   KF_ASSIGN(incr_, CreateIncr(history.epoch, history.segments.back()));
   base_.reset();
   written_ = committed_ = history.end();
-  lock.lock();
+  const std::lock_guard lock(catalog_.mutex);
   Ledger& ledger = catalog_.ledger;
   if (ledger.history) catalog_.Release(*ledger.history);
   catalog_.ReleaseOrphans();

@@ -44,6 +44,8 @@ class Writer {
   Status AppendBase(std::string_view bytes);
   // `crc` is of all the bytes. The stream can be appended at once.
   Status FinishBase(uint64_t crc);
+  // Starts an epoch whose base counts as dropped, for a target that has the data already.
+  Result<Epoch> BeginWithoutBase(const SnapshotOrigin& origin);
   // Gives up `epoch`, whether its base is whole or not. False if it is not the current one.
   bool End(Epoch epoch);
 
@@ -63,6 +65,7 @@ class Writer {
   Result<std::shared_ptr<io::File>> CreateIncr(Epoch epoch, const Segment& segment);
   Status Admit(size_t bytes);
   Status FindRoom(Use use, size_t bytes);
+  Status Install(History history);
   void Commit(History& history);
   void RotateIfDue();
   void EndCurrent();

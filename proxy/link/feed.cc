@@ -75,6 +75,22 @@ Result<std::unique_ptr<Feed>> Feed::Open(io::FileSystem& files, FeedOptions opti
       new Feed(std::make_unique<Parts>(files, std::move(options), std::move(store))));
 }
 
+Result<Epoch> Feed::BeginAt(const resp::Info& info) {
+  const ReplicationPosition position = PositionOf(info);
+  const std::string& id = position.history.id;
+  if (!position.offset || !aof::IsReplicationId(id))
+    return Error(Code::kFailed, "it does not tell its replication id and offset");
+  aof::Store& store = *parts_->store;
+  KF_ASSIGN(const Epoch epoch,
+            store.writer().BeginWithoutBase(
+                {.id = id, .offset = *position.offset, .source_time = WallNow()}));
+  uint64_t keys = 0;
+  for (const auto& [db, count] : info.key_counts()) keys += count;
+  store.NoteKeyCount(epoch, {keys, *position.offset, id});
+  parts_->source_position.SetLineage({epoch, {.id = id}});
+  return epoch;
+}
+
 void Feed::Start() {
   Parts& parts = *parts_;
   if (parts.started) return;

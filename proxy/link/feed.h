@@ -30,6 +30,9 @@ class Feed final : public OffsetProber {
   // Recovers the folder. Nothing is asked of the source before Start.
   static Result<std::unique_ptr<Feed>> Open(io::FileSystem& files, FeedOptions options);
   ~Feed() override;
+  // Before Start: has the stream begin where `info`, the source's INFO, says that it is, with no
+  // snapshot. Until the source selects a database, that is taken to be 0.
+  Result<Epoch> BeginAt(const resp::Info& info);
   void Start();
 
   aof::Store& store();

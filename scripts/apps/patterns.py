@@ -29,6 +29,7 @@ def rate_limiter(tick: int) -> Commands:
         window = f"hits:{random.randrange(2000)}:{tick // TICKS_PER_SECOND}"
         commands: list[list[Any]] = [["MULTI"], ["INCR", window], ["EXPIRE", window, 2], ["EXEC"]]
         yield from commands
+    yield ["HINCRBY", "totals", tick % 100, 5]
 
 
 def capped_stream(tick: int) -> Commands:

@@ -19,10 +19,11 @@ from soak_load import write_commands
 APPS = REPOSITORY / "scripts" / "apps"
 NPM = REPOSITORY / "build" / "npm"
 SETTLE_SECONDS = 2
-CPU_SECONDS = 4
+CPU_SECONDS = 6
 SAMPLE_SECONDS = 5
 SAMPLES_PER_SECOND = 20
 OUTAGE_SECONDS = 3
+BACKLOG_BYTES = 32 * 2**20
 # A fork is the one block that keyferry may cause. The rest are the applications' or our own.
 NOT_JUDGED = {"PSYNC", "SYNC", "EVAL", "EVALSHA", "EXEC", "SLOWLOG", "CONFIG"}
 COLUMNS = ["load", "target", "commands/s", "source CPU", "after keyferry", "after target"]
@@ -132,7 +133,7 @@ def measure(load: str, layout: str, flags: list[str]) -> Outcome:
     outcome = Outcome(load, layout)
     with Lab() as lab:
         source = lab.source(
-            repl_backlog_size="32mb", slowlog_log_slower_than=100, slowlog_max_len=10**5
+            repl_backlog_size=BACKLOG_BYTES, slowlog_log_slower_than=100, slowlog_max_len=10**5
         )
         application = lab.own(Application(lab, load, source))
         target = LAYOUTS[layout](lab)
@@ -153,10 +154,9 @@ def measure(load: str, layout: str, flags: list[str]) -> Outcome:
         cpu, writes = cpu_and_writes(source)
         outcome.cpu_ratio = (cpu / writes) / (native_cpu / native_writes)
 
-        # The backlog may still be growing.
-        memory = source.info("memory")["used_memory"] + 32 * 2**20
-        memory -= source.info("memory").get("mem_replication_backlog", 0)
-        source.configure(maxmemory=int(memory * 1.1), maxmemory_policy="volatile-lru")
+        memory = source.info("memory")
+        full = memory["used_memory"] - memory["mem_replication_backlog"] + BACKLOG_BYTES
+        source.configure(maxmemory=int(full * 1.1), maxmemory_policy="volatile-lru")
         sidecar.kill()
         time.sleep(OUTAGE_SECONDS)
         sidecar.start()
@@ -169,7 +169,7 @@ def measure(load: str, layout: str, flags: list[str]) -> Outcome:
         outcome.slowest = slowest_read(source)
         outcome.evicted = source.info("stats")["evicted_keys"]
         outcome.forks = source.full_syncs() - forks
-        assert application.running, f"the application has ended:\n{application.log()}"
+        assert application.running, f"the application has ended:\n{application.log()[-1000:]}"
         application.kill()
         source.configure(maxmemory=0)
         outlast_short_ttls(source)

@@ -19,6 +19,7 @@ from harness.client import ReplyError, Unreachable
 from harness.disk import SmallDisk
 from harness.load import DATABASES
 from harness.server import Deployment
+from harness.switches import Switches
 from soak_convergence import Convergence
 from soak_events import DISK_BYTES, MAX_DISK_BYTES, Stage
 from soak_links import LinkedKeys
@@ -55,6 +56,7 @@ def parse_arguments() -> argparse.Namespace:
         help="from the last fault to in-sync, under load (10)",
     )
     add("--must-converge", action="store_true", help=argparse.SUPPRESS)  # As it always must.
+    add("--switches", type=int, metavar="COUNT", help="instead, switch back and forth this often")
     add("--rate", type=int, default=600, help="writes a second (600)")
     add("--no-tmpfs", action="store_true", help="keep the data folder on the usual disk")
     add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
@@ -278,13 +280,38 @@ def say(text: str) -> None:
     print(clock(time.time()), text)
 
 
+def switch_back_and_forth(lab: Lab, arguments: argparse.Namespace) -> None:
+    source, target = (
+        "cluster" if arguments.cluster in (name, "both") else "sentinel"
+        for name in ("source", "target")
+    )
+    switches = Switches(lab, (source, target), arguments.seed)
+    end = time.monotonic() + arguments.minutes * 60
+
+    def tell(count: int) -> None:
+        assert time.monotonic() < end, f"only {count} switches were made in the time"
+        if count % 10 == 0:
+            say(f"{count} switches")
+
+    switches.run(arguments.switches, tell)
+    history = switches.history
+    say(", ".join(f"{name} {count}" for name, count in sorted(switches.happened.items())))
+    say(
+        f"{len(history.acknowledged)} writes acknowledged and {len(history.refused)} refused, "
+        f"{len(history.taken)} jobs taken, {len(history.heard)} messages, {history.locks} locks"
+    )
+
+
 def main() -> int:
     arguments = parse_arguments()
     with naming_own_connections(), Lab() as lab:
         soak: Optional[Soak] = None
         try:
-            soak = Soak(lab, arguments)
-            soak.run()
+            if arguments.switches:
+                switch_back_and_forth(lab, arguments)
+            else:
+                soak = Soak(lab, arguments)
+                soak.run()
         except Exception:
             traceback.print_exc(file=sys.stdout)
             kept = tempfile.mkdtemp(prefix=f"keyferry-soak-{arguments.seed}-")

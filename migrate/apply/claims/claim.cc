@@ -51,6 +51,7 @@ void ReadField(std::string_view name, const std::string& value, Claim& claim) {
   if (name == "include-type") selection.include_types.push_back(value);
   if (name == "exclude-type") selection.exclude_types.push_back(value);
   if (name == "key-prefix") selection.key_prefix = value;
+  if (name == "removes-prefix") selection.removes_prefix = true;
   if (!first || !last) return;
   if (name == "db") claim.dbs.insert(*first);
   if (name == "exclude-db") selection.exclude_dbs.push_back(*first);
@@ -122,7 +123,7 @@ bool MayCarrySameKey(const Claim& a, const Claim& b, bool same_sides) {
   std::set<Db> dbs = a.dbs;
   dbs.insert(b.dbs.begin(), b.dbs.end());
   if (dbs.empty()) dbs.insert(0);
-  return ours.prefix() == theirs.prefix() && std::ranges::any_of(dbs, [&](Db db) {
+  return ours.prefix().text == theirs.prefix().text && std::ranges::any_of(dbs, [&](Db db) {
            return ours.TargetDb(db) && ours.TargetDb(db) == theirs.TargetDb(db);
          });
 }
@@ -152,6 +153,7 @@ std::string Claim::Encode() const {
   for (const auto& [from, to] : selection.db_map) add("db-map", fmt::format("{}-{}", from, to));
   for (const auto& [from, to] : selection.slots) add("slots", fmt::format("{}-{}", from, to));
   if (!selection.key_prefix.empty()) add("key-prefix", selection.key_prefix);
+  if (selection.removes_prefix) add("removes-prefix", 1);
   return name;
 }
 
@@ -189,7 +191,11 @@ Status CheckNoSecondPath(const Claim& ours, const Claim& other) {
   const bool feeds_us = Meet(other.targets, before);
   const bool fed_by_us = Meet(other.sources, after);
   if (feeds_us || fed_by_us) {
-    if (!Meet(before, after)) return {};
+    // Sidecars that share a switch turn round one after another.
+    const bool keys_apart = ours.selection.key_prefix.empty() &&
+                            other.selection.key_prefix.empty() &&
+                            !MayCarrySameKey(ours, other, false);
+    if (!Meet(before, after) || keys_apart) return {};
     return Error(Code::kFailed,
                  "another keyferry (migration {}) already carries the target's writes to the "
                  "source, so each write would go round for ever; stop that one first",

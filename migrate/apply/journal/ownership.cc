@@ -8,6 +8,7 @@ namespace keyferry::migrate {
 
 Result<Owner> Ownership::OwnerOf(Db db, std::string_view key, Cause cause) const {
   if (key.starts_with(kOwnPrefix) || !selection_.Includes(key)) return Owner::kOthers;
+  if (inherited) return selection_.SourceDbs(db).empty() ? Owner::kOthers : Owner::kUs;
   KF_ASSIGN(const bool foreign, IsForeign(db, key));
   if (foreign) return Owner::kOthers;
   if (cause == Cause::kOperator && HasOnlyOursIn(db)) return Owner::kUs;

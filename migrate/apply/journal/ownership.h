@@ -19,7 +19,7 @@ enum class Owner {
   kByName,  // Ours only if a shard has recorded its name.
 };
 
-// Safe from any thread, once `foreign_keys` is set. Databases are the target's.
+// Safe from any thread, once its two public fields are set. Databases are the target's.
 class Ownership {
  public:
   // Who wants a key gone. `verify --repair` is the operator's word that a key which has strayed
@@ -58,6 +58,8 @@ class Ownership {
   Status NoteCounted(bool has_others);
   Status NoteNeighbour();
 
+  // After a switch, all that the target has of the selection is a copy, though we never wrote it.
+  bool inherited = false;
   std::unique_ptr<ForeignKeys> foreign_keys;  // Null if the target began empty.
 
  private:

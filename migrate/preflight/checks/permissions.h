@@ -3,8 +3,8 @@
 
 #include "config/options.h"
 #include "core/net/loop.h"
-#include "migrate/preflight/checks/finding.h"
 #include "migrate/preflight/checks/needs.h"
+#include "migrate/report/finding.h"
 
 namespace keyferry::migrate::check {
 

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "config/options.h"
-#include "migrate/preflight/checks/finding.h"
 #include "migrate/preflight/checks/survey.h"
+#include "migrate/report/finding.h"
 
 namespace keyferry::migrate::check {
 

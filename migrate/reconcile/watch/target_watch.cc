@@ -45,6 +45,12 @@ std::string IdentityOf(const resp::Info& info) {
          (cluster ? "/" + Printable(info.Text("master_replid")) : "");
 }
 
+// Until then, what happens to its keys is none of our business.
+bool TargetWatch::IsNotOursYet(const FolderRecord& record) const {
+  return record.flush_pending || (journal_.ownership.inherited &&
+                                  std::ranges::none_of(record.shards, &ShardRecord::has_written));
+}
+
 Status TargetWatch::Connect() {
   const config::Address& address = *endpoints_.target;
   if (target_ && address.kind == config::Address::Kind::kSentinel) {
@@ -114,16 +120,15 @@ void TargetWatch::Publish(const Sightings& seen) {
                             return s.second.lead;
                           })->second;
   target_clock_.Set(ahead.lead);
-  TargetFacts facts = facts_.Get();
-  facts.clock_skew = ahead.skew;
-  facts.eviction_warning.clear();
+  std::string warning;
   for (const auto& [identity, sighting] : seen) {
-    if (facts.eviction_warning.empty()) facts.eviction_warning = sighting.eviction_warning;
+    if (warning.empty()) warning = sighting.eviction_warning;
   }
-  if (!facts.eviction_warning.empty() && facts.eviction_warning != facts_.Get().eviction_warning) {
-    log::Warn("{}", facts.eviction_warning);
-  }
-  facts_.Set(facts);
+  if (!warning.empty() && warning != facts_.Get().eviction_warning) log::Warn("{}", warning);
+  facts_.With([&](TargetFacts& facts) {
+    facts.clock_skew = ahead.skew;
+    facts.eviction_warning = warning;
+  });
 }
 
 // `now` becomes the count to remember.
@@ -159,7 +164,7 @@ Status TargetWatch::JudgeExpiries(const Sightings& seen, const FolderRecord& old
                                   std::map<std::string, TargetRecord>& masters) {
   const auto accounted = [&](const std::string& identity) {
     const auto known = old.target_masters.find(identity);
-    return known == old.target_masters.end() || old.flush_pending ? -1 : known->second.expiries;
+    return known == old.target_masters.end() || IsNotOursYet(old) ? -1 : known->second.expiries;
   };
   Expiries now{.read = SteadyNow()};
   for (const auto& [identity, sighting] : seen) {
@@ -209,7 +214,17 @@ Status TargetWatch::DistrustExpiries(int64_t count) {
 
 Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
   // Read after the servers' counts, so that each flush of ours that they include is in it.
-  const FolderRecord old = journal_.folder.record();
+  FolderRecord old = journal_.folder.record();
+  for (const std::string& run_id : facts_.Get().given_backlogs) {
+    const auto before = old.target_masters.lower_bound(run_id);
+    const auto now = seen.lower_bound(run_id);
+    if (before == old.target_masters.end() || !before->first.starts_with(run_id) ||
+        now == seen.end() || !now->first.starts_with(run_id) || now->first == before->first) {
+      continue;
+    }
+    old.target_masters[now->first] = old.target_masters.extract(before).mapped();
+    facts_.With([&](TargetFacts& facts) { facts.given_backlogs.erase(run_id); });
+  }
   std::map<std::string, TargetRecord> masters;
   if (!all_seen) masters = old.target_masters;
   SlotSet moved;
@@ -234,7 +249,7 @@ Status TargetWatch::Compare(const Sightings& seen, bool all_seen) {
                             ? Flush::kOfOurs
                             : JudgeFlush(identity, sighting, now.flushes - known->second.flushes));
   }
-  if (old.flush_pending) {  // None of the keys is ours yet.
+  if (IsNotOursYet(old)) {
     evicted = 0;
     flush = Flush::kOfOthersKeys;
   }

@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 
 #include "migrate/apply/endpoints.h"
@@ -16,6 +17,8 @@
 namespace keyferry::migrate {
 
 struct TargetFacts {
+  // The run ids of masters that we have made start a backlog, and so take a new replication id.
+  std::set<std::string> given_backlogs;
   std::optional<Millis> clock_skew;  // Of the master that is furthest ahead, less our clock.
   std::string eviction_warning;
   bool expiries_unjudged =
@@ -55,6 +58,7 @@ class TargetWatch {
   };
   enum class Flush { kOfOthersKeys, kUnknown, kOfOurs };
 
+  [[nodiscard]] bool IsNotOursYet(const FolderRecord& record) const;
   Status LookAtAll();
   Status Connect();
   static Result<Sightings::value_type> Look(Node& master, const SlotSet& slots);

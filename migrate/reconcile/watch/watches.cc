@@ -69,7 +69,7 @@ Status Watches::SweepIfDue(net::Loop& loop) {
   }
   const SteadyTime began = SteadyNow();
   const SlotSet slots = pending_sweep.BeginSweep();
-  KF_TRY(Sweep(loop, journal_, endpoints_, shards_, slots));
+  KF_TRY(Sweep(loop, journal_, endpoints_, shards_, slots, on_swept_difference));
   // A scan misses the keys of a slot that moves meanwhile; those slots now wait again.
   KF_TRY(LookAfresh(loop, SteadyNow() + kLongestDelay));
   KF_TRY(pending_sweep.EndSweep());

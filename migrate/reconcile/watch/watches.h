@@ -8,6 +8,7 @@
 #include "migrate/apply/expiry/target_clock.h"
 #include "migrate/apply/journal/journal.h"
 #include "migrate/reconcile/catch_up.h"
+#include "migrate/reconcile/checker.h"
 #include "migrate/reconcile/count_check.h"
 #include "migrate/reconcile/watch/target_watch.h"
 
@@ -51,7 +52,8 @@ class Watches {
   // A fault that will not pass.
   Status Failure() const;
 
-  Guarded<Status> first_contact;  // What a migration waits for before it starts.
+  Checker::Found on_swept_difference;  // Set before Start, or not at all.
+  Guarded<Status> first_contact;       // What a migration waits for before it starts.
   Guarded<TargetFacts> target_facts;
   Guarded<CountCheckResult> count_check;
 

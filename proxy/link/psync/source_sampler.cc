@@ -66,7 +66,9 @@ Status SourceSampler::Attend(net::Loop& loop, const config::Address& address) {
     KF_TRY(CountKeys(session));
     Millis interval = kLagInterval;
     if (session.converts) {
-      interval = Since(session.moved) < kIdleAfter ? kConversionInterval : kIdleConversionInterval;
+      // A migration reads each such deadline from the source afterwards.
+      const bool exacting = !feed_.options.has_target && Since(session.moved) < kIdleAfter;
+      interval = exacting ? kConversionInterval : kIdleConversionInterval;
     }
     KF_TRY(loop.Sleep(Until(started + interval)));
   }

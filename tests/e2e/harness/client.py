@@ -1,5 +1,6 @@
 """A connection that returns replies as the server sent them: bytes, integers, None and lists."""
 
+import select
 from typing import Any, Iterable, Optional, Sequence
 
 import redis
@@ -69,6 +70,15 @@ class Client:
 
     def has_reply(self, timeout: float = 0) -> bool:
         return bool(self._connection.can_read(timeout))
+
+    def forget_if_closed(self) -> None:
+        """No reply may be due. After this, a connection that the server has closed is made again."""
+        socket = self._connection._sock
+        if socket:
+            poller = select.poll()
+            poller.register(socket, select.POLLIN)
+            if poller.poll(0):
+                self.close()
 
     def close(self) -> None:
         self._connection.disconnect()

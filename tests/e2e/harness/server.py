@@ -180,6 +180,7 @@ class Server(Process):
         name = (threading.get_ident(), db)
         if name not in self._clients:
             self._clients[name] = self.connect(db)
+        self._clients[name].forget_if_closed()
         return self._clients[name]
 
     def drop_clients(self) -> None:

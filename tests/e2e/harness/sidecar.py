@@ -145,6 +145,10 @@ class Sidecar(Process):
         assert self.wait_exit() == 0
         return result
 
+    def switch(self, *flags: Any) -> Status:
+        """A switch that must succeed. Gives its outcome."""
+        return dict(self.run("switch", "--yes", "--json", *flags).expect(0).json)
+
     def in_sync_within(self, seconds: int) -> bool:
         wait = ["status", "--wait", "in-sync", "--timeout", seconds]
         return self.run(*wait, timeout=seconds + PATIENCE).code == 0

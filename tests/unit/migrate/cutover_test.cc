@@ -57,6 +57,7 @@ struct ScriptedCutover : CutoverSteps {
     return {};
   }
   Status Finish() override { return Step("finish"); }
+  Status RecordFinished() override { return {}; }
 
   test::FakeClock clock;
   test::FakeNetwork network;

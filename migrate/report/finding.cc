@@ -1,4 +1,4 @@
-#include "migrate/preflight/checks/finding.h"
+#include "migrate/report/finding.h"
 
 #include "core/base/text.h"
 

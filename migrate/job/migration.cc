@@ -1,0 +1,316 @@
+#include "migrate/job/migration.h"
+
+#include "core/base/log.h"
+#include "core/base/text.h"
+#include "migrate/job/switchover.h"
+#include "migrate/report/readiness.h"
+
+namespace keyferry::migrate {
+namespace {
+
+constexpr Millis kBetweenLapseLooks{200};
+constexpr Millis kSweepPatience = std::chrono::seconds(10);
+
+std::string NameStray(Db db, std::string_view key) {
+  return fmt::format("{} in db {}", Quote(key), db);
+}
+
+Status Refusal(const check::FindingList& findings, bool force) {
+  const auto problem =
+      std::ranges::find(findings, check::Severity::kProblem, &check::Finding::severity);
+  if (force || problem == findings.end()) return {};
+  return Error(Code::kFailed,
+               "{} (cure: {}); `keyferry switch --dry-run` lists all that it finds, and --force "
+               "switches all the same",
+               problem->message, problem->cure);
+}
+
+}  // namespace
+
+// The sole right to hand over.
+class Migration::Turn {
+ public:
+  explicit Turn(Migration& owner) : owner_(owner), taken_(!owner.handing_over_.exchange(true)) {}
+  ~Turn() {
+    if (taken_) owner_.handing_over_ = false;
+    owner_.changes_.Notify();
+  }
+  Turn(const Turn&) = delete;
+  Turn& operator=(const Turn&) = delete;
+
+  [[nodiscard]] Status status() const {
+    return taken_ ? Status()
+                  : Error(Code::kFailed, "another cutover, switch or finish is under way");
+  }
+
+ private:
+  Migration& owner_;
+  bool taken_;
+};
+
+Result<std::unique_ptr<Migration>> Migration::Open(io::FileSystem& files, config::Options options) {
+  std::unique_ptr<Migration> migration(new Migration(files, std::move(options)));
+  KF_TRY(migration->file_.Load());
+  KF_TRY(migration->CheckSameMigration());
+  const SwitchRecord record = migration->file_.record();
+  migration->leg_.Set(migration->MakeLeg(record.leg, record.fenced));
+  return migration;
+}
+
+// Before anything is fenced, which the wrong way round would stop the side that is serving.
+Status Migration::CheckSameMigration() const {
+  const SwitchRecord record = file_.record();
+  if (record.leg == 0 && !record.must_lower) return {};
+  const auto& [source, target] = record.ends;
+  const bool same_sides = given_.target && given_.more_sources.empty() &&
+                          given_.source->ToString() == source.address &&
+                          given_.target->ToString() == target.address;
+  if (!same_sides || EncodeSelection(given_.selection) != record.selection) {
+    return Error(
+        Code::kFailed,
+        "the data folder {} belongs to a migration from {} to {} that has been switched; give "
+        "the same addresses, in that order, and the same filters, and it resumes in its present "
+        "direction",
+        given_.dir, source.address, target.address);
+  }
+  if (record.finished && !record.must_close && record.password.empty()) {
+    return Error(Code::kFailed,
+                 "the migration in {} has been finished; use another --dir for a new one",
+                 given_.dir);
+  }
+  if (record.leg == 0 || record.finished || files_.List(file_.LegDir(record.leg)).ok()) return {};
+  return Error(Code::kFailed,
+               "{} is missing, or switch.json is an older copy; put back what belongs there",
+               file_.LegDir(record.leg));
+}
+
+std::shared_ptr<Sidecar> Migration::MakeLeg(uint64_t leg, bool fenced) {
+  if (leg == 0) return std::make_shared<Sidecar>(files_, given_);
+  const auto begin = [this, leg](net::Loop& loop, const LegParts& parts) -> Status {
+    KF_TRY(idle_side_.AwaitReady(loop, net::kForever));
+    KF_TRY(TakeOver(loop, parts, file_.record().starts, file_.LegDir(leg - 1)));
+    if (const Status removed = RemoveEarlierLeg(files_, file_, leg); !removed.ok())
+      log::Warn("{}", removed.message());
+    return {};
+  };
+  const auto on_swept = [this](Db db, const std::string& key, const Mismatch&, bool) {
+    if (idle_side_.expects_strays()) file_.NoteStray(NameStray(db, key)).Ignore();
+  };
+  return std::make_shared<Sidecar>(files_, OptionsOfLeg(given_, file_, leg, fenced),
+                                   LaterLeg{begin, on_swept});
+}
+
+Status Migration::Run(net::Loop& loop, const OnLeg& on_leg) {
+  const net::Notifier::Subscription on_change(changes_, loop);
+  // A record of a switch that was called off may name other addresses than the migration has now.
+  if (const SwitchRecord record = file_.record(); record.leg > 0 || record.must_lower)
+    idle_side_.Start();
+  for (;;) {
+    const SwitchRecord before = file_.record();
+    if (before.finished) return TidyUp(loop);
+    const Status ended = RunLeg(loop, on_leg);
+    if (loop.stopping() || !loop.WaitUntil([&] { return !handing_over_; }, net::kForever).ok())
+      return ended;
+    const SwitchRecord after = file_.record();
+    if (after.leg != before.leg || after.finished) continue;
+    return before.leg == 0
+               ? ended
+               : ended.In(fmt::format("the way back has stopped, and {} goes on serving",
+                                      before.ends.at(before.serving()).address));
+  }
+}
+
+Status Migration::RunLeg(net::Loop& loop, const OnLeg& on_leg) {
+  const std::shared_ptr<Sidecar> running = leg();
+  KF_ASSIGN(const std::shared_ptr<void> kept_open, on_leg(*running));
+  net::PeriodicTask checker;
+  if (file_.record().leg > 0) {
+    checker.Start("lapse-check", kBetweenLapseLooks,
+                  [this](net::Loop& own) { return [this, &own] { return CheckAfterLapse(own); }; });
+  }
+  leg_runs_ = true;
+  Status ended = running->Run(loop);
+  leg_runs_ = false;
+  changes_.Notify();
+  checker.Stop();
+  return ended;
+}
+
+// Without repairing, so that the operator can still see what was written.
+Status Migration::CheckAfterLapse(net::Loop& loop) {
+  // The sweep after a restart has named them by then.
+  if (idle_side_.expects_strays() && leg()->WaitInSync(loop, kSweepPatience).ok())
+    idle_side_.ExpectNoMoreStrays();
+  if (!file_.record().must_check) return {};
+  const auto note = [this](const Difference& found) {
+    file_.NoteStray(NameStray(found.db, found.key)).Ignore();
+  };
+  KF_TRY(leg()->Verify(loop, {}, {note, {}}));
+  return file_.Update([](SwitchRecord& record) { record.must_check = false; });
+}
+
+Status Migration::TidyUp(net::Loop& loop) {
+  const Status ready = idle_side_.AwaitReady(loop, net::kForever);
+  if (!ready.ok()) return ready.Is(Code::kStopped) ? Status() : ready;
+  idle_side_.Stop();
+  const SwitchRecord record = file_.record();
+  if (record.fenced) {
+    KF_TRY(Servers(loop, SeedsOf(given_, record, record.idle()), "idle side")
+               .ForEach([&](Node& server, Servers::Role) {
+                 return Fence(server, HolderLogin(record.id, record.password)).RemoveHolder();
+               }));
+  }
+  KF_TRY(file_.Update([](SwitchRecord& changed) { changed.password.clear(); }));
+  done_ = true;
+  changes_.Notify();
+  return {};
+}
+
+Report Migration::report() const {
+  Report report = leg()->report();
+  const SwitchRecord record = file_.record();
+  if (record.leg > 0 && (done_ || report.state == State::kDone)) {
+    // A leg that has ended is not yet the end of the migration.
+    report.state = done_ ? State::kDone : State::kCatchingUp;
+  }
+  idle_side_.AddTo(report);
+  return report;
+}
+
+Status Migration::OnPresentLeg(net::Loop& loop, const std::function<Status(Sidecar&)>& work) {
+  users_.With([&](auto& users) { users.insert(&loop); });
+  const std::shared_ptr<Sidecar> present = leg();
+  Status done = work(*present);
+  users_.With([&](auto& users) { users.erase(&loop); });
+  loop.SetInterrupted(false);
+  if (done.ok() || loop.stopping() || (leg() == present && !done.Is(Code::kStopped))) return done;
+  return Error(Code::kGone, "the migration was switched meanwhile");
+}
+
+Status Migration::WaitInSync(net::Loop& loop, Millis timeout) {
+  for (const SteadyTime give_up = SteadyNow() + timeout;;) {
+    Status waited = OnPresentLeg(
+        loop, [&](Sidecar& present) { return present.WaitInSync(loop, Until(give_up)); });
+    if (!waited.Is(Code::kGone) &&
+        (!waited.ok() || file_.record().leg == 0 || report().state >= State::kInSync))
+      return waited;
+    if (SteadyNow() >= give_up) return Error(Code::kTimeout, "not in sync");
+    KF_TRY(loop.Sleep(std::min(kBetweenLapseLooks, Until(give_up))));
+  }
+}
+
+Result<Findings> Migration::Verify(net::Loop& loop, const config::VerifyOptions& options,
+                                   const VerifyObserver& observer) {
+  const std::vector<std::string> strays = file_.record().stray_keys;
+  Findings findings;
+  KF_TRY(OnPresentLeg(loop, [&](Sidecar& present) -> Status {
+    KF_ASSIGN(findings, present.Verify(loop, options, observer));
+    return {};
+  }));
+  const uint64_t found =
+      findings.missing + findings.extra + findings.value + findings.ttl + findings.unsettled;
+  if (!strays.empty() && options.repair && options.mode == config::VerifyMode::kFull &&
+      found == findings.repaired) {
+    KF_TRY(file_.Update([&](SwitchRecord& record) {
+      if (record.stray_keys == strays) record.stray_keys.clear();
+    }));
+  }
+  return findings;
+}
+
+Result<CutoverOutcome> Migration::Cutover(net::Loop& loop, const config::CutoverOptions& options,
+                                          const CutoverProgress& progress,
+                                          const CutoverConsent& consent) {
+  const Turn turn(*this);
+  KF_TRY(turn.status());
+  if (file_.record().leg > 0) {
+    return Error(Code::kFailed,
+                 "this migration has been switched; use `keyferry switch` or `keyferry switch "
+                 "--back` to change sides, and `keyferry finish` to end it");
+  }
+  return leg()->Cutover(loop, options, progress, consent);
+}
+
+Status Migration::HandOn(net::Loop& loop, std::shared_ptr<Sidecar> next) {
+  const net::Notifier::Subscription on_change(changes_, loop);
+  leg()->End();
+  if (next) leg_.Set(std::move(next));
+  users_.With([](auto& users) {
+    for (net::Loop* user : users) user->SetInterrupted(true);
+  });
+  return loop.WaitUntil([&] { return !leg_runs_; }, net::kForever);
+}
+
+Result<CutoverOutcome> Migration::Switch(net::Loop& loop, const SwitchRequest& request) {
+  const Turn turn(*this);
+  KF_TRY(turn.status());
+  if (!given_.target)
+    return Error(Code::kUsage, "a proxy has no target, so there is nothing to switch to");
+  const SwitchRecord before = file_.record();
+  if (before.finished || (before.serving() == 1) != request.options.back)
+    return MoveClientsAgain(loop, request);
+  const std::shared_ptr<Sidecar> present = leg();
+  KF_TRY(present->AwaitStart(loop, request.cutover.timeout).In("not ready to switch"));
+  Switchover switchover(
+      loop,
+      {files_, given_, file_, idle_side_,
+       [this](uint64_t leg, bool fenced) { return MakeLeg(leg, fenced); },
+       [&](std::shared_ptr<Sidecar> next) { return HandOn(loop, std::move(next)); },
+       request.run_hook},
+      *present, request.options);
+  KF_ASSIGN(check::FindingList findings, switchover.Assess());
+  if (request.options.dry_run) {
+    if (const Readiness readiness = JudgeReadiness(report()); !readiness.safe())
+      findings.insert(findings.begin(), {check::Severity::kProblem, "switch-state",
+                                         readiness.reason, "see `keyferry status`"});
+    KF_ASSIGN(const Millis pause, switchover.EstimatePause());
+    return CutoverOutcome{.took = pause, .findings = std::move(findings)};
+  }
+  KF_TRY(Refusal(findings, request.cutover.force));
+  auto outcome =
+      present->Cutover(loop, request.cutover, request.progress, request.consent, &switchover);
+  if (file_.record().leg != before.leg) KF_TRY(switchover.Conclude());
+  if (outcome.ok()) outcome->findings = std::move(findings);
+  return outcome;
+}
+
+Result<CutoverOutcome> Migration::MoveClientsAgain(net::Loop& loop, const SwitchRequest& request) {
+  const SwitchRecord record = file_.record();
+  if (record.leg == 0)
+    return Error(Code::kFailed, "there has been no switch, so there is no going back");
+  CutoverOutcome outcome{.fenced = record.fenced};
+  if (request.options.dry_run) return outcome;
+  KF_TRY(
+      idle_side_.AwaitReady(loop, request.cutover.timeout).In("the last switch is not complete"));
+  KF_TRY(request.consent());
+  if (!request.run_hook().ok()) return outcome;
+  const auto closed =
+      Servers(loop, SeedsOf(given_, record, record.idle()), "idle side").CloseClients();
+  if (closed.ok()) outcome.clients_closed = *closed;
+  if (!closed.ok())
+    outcome.warnings.push_back("the old side's clients are not closed: " +
+                               closed.status().message());
+  KF_TRY(file_.Update([](SwitchRecord& changed) { changed.must_run_hook = false; }));
+  return outcome;
+}
+
+Status Migration::Finish(net::Loop& loop) {
+  const net::Notifier::Subscription on_change(changes_, loop);
+  {
+    const Turn turn(*this);
+    KF_TRY(turn.status());
+    if (file_.record().leg == 0) {
+      return Error(
+          Code::kFailed,
+          "there has been no switch; to give the migration up, stop it and run `keyferry release`");
+    }
+    if (!file_.record().finished) KF_TRY(leg()->LetGo(loop));
+    loop.Resume();
+    KF_TRY(file_.Update([](SwitchRecord& record) { record.finished = true; }));
+    KF_TRY(HandOn(loop, nullptr));
+  }
+  const Status waited = loop.WaitUntil([&] { return done_.load(); }, net::kForever);
+  return done_ ? Status() : waited;
+}
+
+}  // namespace keyferry::migrate
