@@ -54,7 +54,7 @@ struct Address {
   Login login;
   Login sentinel_login;
   Tls tls;
-  std::string client_name;       // If set, each connection takes it, and says it in an ECHO.
+  std::string client_name;       // If set, each connection takes it, and says it in a PING.
   std::shared_ptr<Usage> usage;  // If set, each connection to the address adds to it.
 
   // Another node of the same deployment: only the place differs.

@@ -71,7 +71,7 @@ rotate-size: 64mb
 # rate: 50000
 # report: differences.json
 
-# --- cutover ---
+# --- switch and cutover ---
 
 # pause: 60s
 # hook: ./repoint-clients "$KEYFERRY_TARGET"

@@ -95,9 +95,9 @@ void Fields(migrate::IdleSideReport& side, auto&& field) {
 
 void Fields(migrate::Report& report, auto&& field) {
   field("state", report.state);
-  field("direction", report.direction);
   field("error", report.error);
   field("warnings", report.warnings);
+  field("direction", report.direction);
   field("source", report.source);
   field("target", report.target);
   field("lag_bytes", report.lag_bytes);

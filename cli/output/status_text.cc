@@ -98,10 +98,10 @@ StatusRows Overview(const Report& report, WallTime now) {
     rows.push_back({"slots", migrate::DescribeSlotsLeftOut(report)});
   if (running && !report.target.empty()) {
     const migrate::Readiness readiness = migrate::JudgeReadiness(report);
-    rows.push_back({"cutover", readiness.safe() ? "safe"
-                               : readiness.reason == report.error
-                                   ? "not safe, because of the error above"
-                                   : "not safe: " + readiness.reason});
+    rows.push_back({report.idle_side ? "switch" : "cutover",
+                    readiness.safe()                   ? "safe"
+                    : readiness.reason == report.error ? "not safe, because of the error above"
+                                                       : "not safe: " + readiness.reason});
   }
   AddSkew(rows, report, "source", &ShardReport::source_clock_skew);
   AddSkew(rows, report, "target", &ShardReport::target_clock_skew);

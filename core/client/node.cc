@@ -92,9 +92,9 @@ Status Node::Connect() {
   stream_ = std::move(*stream);
   db_ = 0;
   if (!address_.client_name.empty()) {
-    // MONITOR shows only the ECHO.
+    // MONITOR shows only the PING.
     Queue({"CLIENT", "SETNAME", address_.client_name});
-    Queue({"ECHO", address_.client_name});
+    Queue({"PING", address_.client_name});
     KF_TRY(Read());
     KF_TRY(Read());
   }

@@ -41,7 +41,7 @@ std::optional<std::string> MonitorReader::StrayIn(std::string_view line) {
   line.remove_prefix(close);
   const std::string name = Unquoted(TakeQuoted(line));
   std::string_view key = TakeQuoted(line);
-  if (name == "echo" && Unquoted(key).starts_with(kOwnNamePrefix)) {
+  if (name == "ping" && Unquoted(key).starts_with(kOwnNamePrefix)) {
     if (ours_.size() >= kMostOwnConnections) ours_.erase(ours_.begin());
     ours_.emplace(client);
   }

@@ -30,7 +30,9 @@ bool FitsOneRead(const SizedKeys& keys) { return keys.large.empty() && keys.smal
 Result<bool> KeyRepairer::RepairSome() {
   KF_ASSIGN(const bool small, RepairSmall());
   const Millis rest = LeftToThePause() ? std::min(bulky_rest_, kShortestRest) : bulky_rest_;
-  if (shard_.doubts.bulky() == 0 || Since(bulky_tried_) < rest) return small;
+  const bool due = Since(bulky_tried_) >= rest || (awaits_fork_ && WhyNoFork() == nullptr);
+  if (shard_.doubts.bulky() == 0 || !due) return small;
+  awaits_fork_ = false;
   KF_ASSIGN(const bool bulky, RepairBulky());
   return small || bulky;
 }
@@ -103,9 +105,9 @@ Result<bool> KeyRepairer::RepairBulky() {
     repaired = dumped.ok() ? Result(true) : dumped;
     bulky_rest_ = kRestPerAttempt * Since(began);
   } else {
-    bulky_rest_ = repaired.ok() && *repaired
-                      ? Millis(0)
-                      : std::max(kShortestRest, kRestPerAttempt * Since(began));
+    // An error has a pause of its own.
+    const bool in_vain = repaired.ok() && !*repaired;
+    bulky_rest_ = in_vain ? std::max(kShortestRest, kRestPerAttempt * Since(began)) : Millis(0);
   }
   bulky_tried_ = SteadyNow();
   return repaired.ok() && !*repaired && !LeftToThePause() ? RepairFromSnapshot() : repaired;
@@ -132,17 +134,21 @@ Result<bool> KeyRepairer::RepairWithoutFork(const KeyList& ring) {
          });
 }
 
+// What a snapshot has to wait for; null if nothing.
+const char* KeyRepairer::WhyNoFork() const {
+  // While keys are being checked, any of them passes on a doubt.
+  if (shard_.journal.pending_sweep.any() && !shard_.doubts.spilled())
+    return "the check of all keys to end";
+  if (shard_.fork_pace.ForRepair() > Millis(0))
+    return "the next snapshot of the source, since those are spaced out";
+  return nullptr;
+}
+
 // Of every key in doubt, and so of all that could pass a doubt back.
 Result<bool> KeyRepairer::RepairFromSnapshot() {
-  // While keys are being checked, any of them passes on a doubt.
-  const bool too_soon = shard_.journal.pending_sweep.any() && !shard_.doubts.spilled();
-  if (too_soon || shard_.fork_pace.ForRepair() > Millis(0)) {
-    shard_.progress.With([&](Progress& progress) {
-      progress.repair_awaits = too_soon
-                                   ? "the check of all keys to end"
-                                   : "the next snapshot of the source, since those are spaced out";
-    });
-    if (!too_soon) bulky_rest_ = std::min(bulky_rest_, shard_.fork_pace.ForRepair());
+  if (const char* awaited = WhyNoFork()) {
+    shard_.progress.With([&](Progress& progress) { progress.repair_awaits = awaited; });
+    awaits_fork_ = true;
     return false;
   }
   const auto in_doubt = [this] {

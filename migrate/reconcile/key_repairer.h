@@ -25,6 +25,7 @@ class KeyRepairer {
   Result<bool> RepairBulky();
   // Keys that pass a doubt round, or one key. False if the writers are in the way.
   Result<bool> RepairWithoutFork(const KeyList& ring);
+  [[nodiscard]] const char* WhyNoFork() const;
   Result<bool> RepairFromSnapshot();
   Status AskWhetherMoved(const KeyList& list);
   Result<SizedKeys> Measure(KeyList list);
@@ -47,6 +48,7 @@ class KeyRepairer {
   SteadyTime bulky_tried_;
   Millis bulky_rest_{0};
   size_t bulky_turn_ = 0;
+  bool awaits_fork_ = false;
   bool warned_of_dumps_ = false;
 };
 

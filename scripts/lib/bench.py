@@ -12,6 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Callable, Iterable, Optional
 
+import bench_clients
 import bench_loads
 from bench_limits import ALL_CASES as CASES
 from bench_plot import draw
@@ -40,6 +41,7 @@ def parse_arguments() -> argparse.Namespace:
         metavar="LOAD",
         help=f"instead of cases, and from Redis 6.2 on: {', '.join(bench_loads.LOADS)} (all)",
     )
+    parser.add_argument("--clients", action="store_true", help="instead: what they see of a switch")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
     parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
     parser.add_argument("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
@@ -113,6 +115,11 @@ def run_loads(names: list[str], flags: list[str]) -> int:
 
 def main() -> int:
     arguments = parse_arguments()
+    if arguments.clients:
+        rows = [bench_clients.measure(name) for name in bench_clients.CLIENTS]
+        print(f"{describe_machine()}.\n")
+        print_table(bench_clients.COLUMNS, rows)
+        return 0
     if arguments.loads is not None:
         return run_loads(arguments.loads or list(bench_loads.LOADS), shlex.split(arguments.flags))
     run = Run(arguments.scale, arguments.rounds, shlex.split(arguments.flags))

@@ -7,6 +7,7 @@ import sys
 import time
 import urllib.request
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Callable
 
 from harness import Lab, Server, Sidecar, assert_in_sync, wait_until
@@ -30,13 +31,13 @@ COLUMNS = ["load", "target", "commands/s", "source CPU", "after keyferry", "afte
 COLUMNS += ["in sync", "slowest command", "evicted", "forks"]
 
 
-def bullmq(port: int) -> list[str]:
+def node(program: Path, port: int) -> list[str]:
     if not (NPM / "node_modules" / "bullmq").exists():
-        assert shutil.which("npm"), "BullMQ needs npm"
+        assert shutil.which("npm"), "the Node clients need npm"
         NPM.mkdir(parents=True, exist_ok=True)
         shutil.copy(APPS / "package.json", NPM)
         subprocess.run(["npm", "install", "--silent"], cwd=NPM, check=True)
-    return ["node", str(APPS / "bullmq_app.js"), str(port)]
+    return ["node", str(program), str(port)]
 
 
 def pattern(name: str) -> Callable[[int], list[str]]:
@@ -46,7 +47,7 @@ def pattern(name: str) -> Callable[[int], list[str]]:
 LOADS: dict[str, Callable[[int], list[str]]] = {
     "sidekiq": lambda _: ["sidekiq", "-c", "5", "-r", str(APPS / "sidekiq_app.rb")],
     "rq": lambda port: [sys.executable, str(APPS / "rq_app.py"), str(port)],
-    "bullmq": bullmq,
+    "bullmq": lambda port: node(APPS / "bullmq_app.js", port),
     "leaderboard": pattern("leaderboard"),
     "rate-limiter": pattern("rate_limiter"),
     "capped-stream": pattern("capped_stream"),
@@ -60,10 +61,10 @@ LAYOUTS: dict[str, Callable[[Lab], Deployment]] = {
 
 
 class Application(Process):
-    def __init__(self, lab: Lab, name: str, server: Server) -> None:
-        env = {"REDIS_URL": f"redis://{server.host_port}", "NODE_PATH": str(NPM / "node_modules")}
-        super().__init__(name, lab.path(name), env)
-        self._spawn(LOADS[name](server.port))
+    def __init__(self, lab: Lab, command: list[str], port: int) -> None:
+        env = {"REDIS_URL": f"redis://127.0.0.1:{port}", "NODE_PATH": str(NPM / "node_modules")}
+        super().__init__("application", lab.path("application"), env)
+        self._spawn(command)
 
 
 @dataclass
@@ -135,7 +136,7 @@ def measure(load: str, layout: str, flags: list[str]) -> Outcome:
         source = lab.source(
             repl_backlog_size=BACKLOG_BYTES, slowlog_log_slower_than=100, slowlog_max_len=10**5
         )
-        application = lab.own(Application(lab, load, source))
+        application = lab.own(Application(lab, LOADS[load](source.port), source.port))
         target = LAYOUTS[layout](lab)
         wait_until(source.key_counts, "the application to write")
         time.sleep(SETTLE_SECONDS)

@@ -1,9 +1,11 @@
 """A migration between throwaway servers. scripts/demo runs it."""
 
+import shlex
 import sys
 import textwrap
 
 from harness import Cluster, Lab, Load, Sidecar, differences, key_slot, outlast_short_ttls
+from harness.history import History
 from harness.server import Deployment
 
 SEED = 1
@@ -16,7 +18,7 @@ def step(text: str) -> None:
 
 
 def show(sidecar: Sidecar, *arguments: str) -> None:
-    print(f"$ keyferry {' '.join(arguments)}")
+    print(f"$ keyferry {shlex.join(arguments)}")
     print(textwrap.indent(sidecar.run(*arguments).expect(0).out.rstrip(), "  "))
 
 
@@ -30,6 +32,27 @@ def reshape(source: Cluster, target: Cluster) -> None:
     for cluster in (source, target):
         giver, taker = cluster.masters()[:2]
         cluster.move_slots(sorted({key_slot(key) for key in giver.keys()})[:2], taker)
+
+
+def switch_under_writes(sidecar: Sidecar, history: History, target: Deployment) -> None:
+    with history.running():
+        history.wait_progress()
+        step("Switching to the target, with writers, a lock, workers and a subscriber running")
+        show(sidecar, "switch", "--yes", "--hook", history.hook(1))
+        history.wait_progress()
+        sidecar.wait_in_sync()
+        show(sidecar, "status")
+        step("Going back, and switching again")
+        show(sidecar, "switch", "--back", "--yes", "--hook", history.hook(0))
+        history.wait_progress()
+        show(sidecar, "switch", "--yes", "--hook", history.hook(1))
+        history.wait_progress()
+    history.check(target)
+    print(f"All {len(history.acknowledged):,} acknowledged writes are on the target, once each.")
+    print(f"The fence refused {len(history.refused):,}, from a client that never moves.")
+    step("Closing the way back")
+    sidecar.wait_in_sync()
+    show(sidecar, "finish", "--yes")
 
 
 def migrate(lab: Lab, source: Deployment, target: Deployment) -> int:
@@ -54,10 +77,8 @@ def migrate(lab: Lab, source: Deployment, target: Deployment) -> int:
         step("Verifying, still under writes")
         show(sidecar, "verify")
 
-    step(f"Stopping the writers after {load.steps:,} writes, and cutting over")
     outlast_short_ttls(source)
-    sidecar.wait_in_sync()
-    show(sidecar, "cutover", "--yes")
+    switch_under_writes(sidecar, History([source, target], lab.path("serving")), target)
 
     step("Comparing the two sides without keyferry")
     if found := differences(source, target):

@@ -23,7 +23,7 @@ packages() {
           prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch \
           python3-yaml man-db zsh
         ;;
-      bench) echo openssl ruby-sidekiq python3-rq ;;
+      bench) echo openssl ruby-sidekiq python3-rq php-cli php-redis ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;
     esac
   done

@@ -16,6 +16,18 @@ def disk(lab):
     return lab.own(SmallDisk(lab.path("disk"), DISK_BYTES))
 
 
+def test_a_long_name_that_recurs_is_noted_once(lab, source, target):
+    sidecar = lab.synced(source, target, "--rotate-size", "2mb", "--reclaim-after", "1kb")
+    owned = sidecar.dir / "shard-0" / "journal" / "owned"
+
+    def retired():
+        source.pipeline(["SET", f"{n:0500}", n] for n in range(100))
+        return owned.exists() and owned.stat().st_size
+
+    # Each file has every name some forty times.
+    assert wait_until(retired, "a file to be retired") < 10 * 100 * 500
+
+
 def test_backlog_that_fills_the_disk_drains_by_itself(lab, source, target, disk):
     sidecar = lab.synced(source, target, dir=disk.path / "data")
     with target.frozen():

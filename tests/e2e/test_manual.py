@@ -10,7 +10,7 @@ from harness.sidecar import REPOSITORY
 from tools import Tool, fetch
 
 PAGES = sorted([*REPOSITORY.glob("*.md"), *manual.DOCS.rglob("*.md")])
-OWN_KEYS = {"lag": "lag.md", "aof check": "aof-tools.md"}
+OWN_KEYS = {"lag": "lag.md", "aof check": "aof-tools.md", "switch": "switch.md"}
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import pytest
 
 import manual
 from harness import KEYFERRY, ReplyError, assert_no_bookkeeping, assert_same, wait_until
+from harness.client import Unreachable
 from harness.waiting import PATIENCE
 from tools import Tool
 
@@ -18,7 +19,7 @@ STEPS = {
     for heading, text in manual.sections(manual.page("runbook.md")).items()
     if (blocks := manual.shell_blocks(text)) and heading != "Runbook"
 }
-ABANDON = "Abandoning before the cutover"
+ABANDON = "Abandoning before a switch"
 # Before Redis 7.0, min-replicas-to-write lets this through, so it would not do as the fence.
 BY_SCRIPT = ["EVAL", "return redis.call('INCR', KEYS[1])", 1, "counter"]
 
@@ -34,11 +35,10 @@ class Operator:
         programs.mkdir()
         (programs / "keyferry").symlink_to(KEYFERRY)
         self.shell = ["env", f"PATH={programs}:{os.environ['PATH']}"]
-        for name, side in {"OLD": old, "NEW": new}.items():
-            nodes = side.nodes if side.clustered else getattr(side, "servers", [side])
-            servers = " ".join(each.address for each in nodes)
-            self.shell += [f"{name}={side.address}", f"{name}_SERVERS={servers}"]
-        self.shell += ["APP_USER=default", "bash", "-euc"]
+        moved = lab.path("moved")
+        self.shell += [f"OLD={old.address}", f"NEW={new.address}"]
+        self.shell += [f"MOVE=echo $KEYFERRY_TARGET >> {moved}", "bash", "-euc"]
+        self.moves = lambda: len(moved.read_text().splitlines())
 
     def follow(self, *headings):
         printed = ""
@@ -49,7 +49,6 @@ class Operator:
                     continue
                 terminal = Tool(self.lab, *self.shell, block)
                 assert terminal.wait_exit(2 * PATIENCE) == 0, block
-                assert "ERR" not in terminal.log(), block  # redis-cli exits 0 on an error.
                 printed += terminal.log()
             self.done.add(heading)
         return printed
@@ -74,17 +73,15 @@ class Straggler(threading.Thread):
         self.refusal = None
 
     def run(self):
-        client = self.server.connect(timeout=4 * PATIENCE)
-        try:
-            while True:
-                client.call(*self.command)
+        while not self.refusal:
+            try:
+                self.server.call(*self.command)
                 self.acknowledged += 1
                 time.sleep(0.005)
-        except ReplyError as error:
-            self.refusal = error
-
-    def wait_paused(self):
-        wait_until(lambda: self.server.info("clients")["blocked_clients"], "a write to wait")
+            except ReplyError as error:
+                self.refusal = error
+            except Unreachable:
+                pass  # The switch closes its connection.
 
     def __enter__(self):
         self.start()
@@ -122,26 +119,24 @@ def test_there_and_back_loses_no_acknowledged_write(lab, sides, load, seed):
     call(old, "SET", "deleted-later", "v")
     operator.follow("1. Check")
     with writes.running(300):
-        assert "Equal." in operator.follow("2. Migrate", "3. Watch", "4. Verify")
+        assert "Equal." in operator.follow("2. Migrate", "3. Verify")
     with Straggler(old, *BY_SCRIPT) as on_old:
-        operator.follow("5. Cut over")
-        assert operator.migration.wait_exit() == 0
-        on_old.wait_paused()
-        operator.follow("6. Fence the source and move the clients")
+        operator.follow("4. Switch")
     assert int(call(new, "GET", "counter")) == on_old.acknowledged
-    assert_same(old, new)
 
     call(new, "DEL", "deleted-later")
-    writes = load(new, keys=100, seed=seed + 1, version=old.version).run(200)
-    with writes.running(300):
-        assert "Equal." in operator.follow("Lift the fence", "Migrate back")
+    load(new, keys=100, seed=seed + 1, version=old.version).run(200)
     with Straggler(new, "INCR", "counter") as on_new:
-        operator.follow("Cut back")
-    assert operator.migration.wait_exit() == 0
-    assert_same(new, old)
-    assert_no_bookkeeping(old)
+        operator.follow("Going back")
     assert not call(old, "EXISTS", "deleted-later")
     assert call(old, "INCR", "counter") == on_old.acknowledged + on_new.acknowledged + 1
+
+    operator.follow("3. Verify", "4. Switch", "5. Finish")
+    assert operator.migration.wait_exit() == 0 and operator.moves() == 3
+    assert_same(new, old)
+    operator.follow("Using the old side for something else")
+    assert_no_bookkeeping(old)
+    assert call(old, "INCR", "counter") == call(new, "INCR", "counter")
     assert operator.done == STEPS.keys() - {ABANDON}
 
 
@@ -150,7 +145,7 @@ def test_abandoning_leaves_nothing_behind(lab, sides, load):
     old, new = sides
     operator = Operator(lab, old, new)
     load(old, keys=100).fill()
-    operator.follow("2. Migrate", "3. Watch")
+    operator.follow("2. Migrate", "3. Verify")
     assert operator.migration.stop(signal.SIGINT) == 0
     operator.follow(ABANDON)
     assert_same(old, new)

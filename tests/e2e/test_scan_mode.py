@@ -11,6 +11,7 @@ from harness import (
     assert_same,
     key_slot,
     outlast_short_ttls,
+    wait_until,
 )
 
 SCAN = ("--mode", "scan")

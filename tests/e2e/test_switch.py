@@ -68,7 +68,15 @@ def test_there_and_back_with_no_copy(lab, source, target, load):
     sidecar.wait_refusal("finished")
 
 
-@pytest.mark.parametrize("old, new", [("cluster", "cluster"), ("server", "cluster"), ("cluster", "sentinel"), ("sentinel", "server")])
+@pytest.mark.parametrize(
+    "old, new",
+    [
+        ("cluster", "cluster"),
+        ("server", "cluster"),
+        ("cluster", "sentinel"),
+        ("sentinel", "server"),
+    ],
+)
 def test_any_pairing(lab, old, new):
     def make(side, kind, shards):
         if kind == "cluster":
@@ -98,7 +106,10 @@ def test_any_pairing(lab, old, new):
 
 
 def test_each_user_gets_exactly_its_earlier_rights(lab, source, target):
-    users = ["app on >secret ~app:* &news:* -@all +@read +@write +eval -flushdb +publish", "off off +@all"]
+    users = [
+        "app on >secret ~app:* &news:* -@all +@read +@write +eval -flushdb +publish",
+        "off off +@all",
+    ]
     if min(source.version, target.version) >= (7, 0):
         users.append("split on >secret -@all +get ~r:* (~w:* +set) (~k +@all -del)")
     for server in (source, target):
@@ -142,7 +153,9 @@ def test_waiting_clients_are_closed_and_those_that_stay_are_named(lab, source, t
     assert_in_sync(sidecar, target, source)
     straggler = source.client(client_name="straggler")
     straggler.ping()
-    sidecar.wait_status(lambda s: "straggler" in " ".join(s["idle_side"]["first_clients"]), "its name")
+    sidecar.wait_status(
+        lambda s: "straggler" in " ".join(s["idle_side"]["first_clients"]), "its name"
+    )
 
 
 def test_only_the_new_side_expires_a_key_that_was_copied_before(lab, source, target):
@@ -152,12 +165,19 @@ def test_only_the_new_side_expires_a_key_that_was_copied_before(lab, source, tar
     sidecar.switch()
     target.call("DEBUG", "SET-ACTIVE-EXPIRE", 0)
     # A machine that is very busy may come too late, and has the key repaired.
-    wait_until(lambda: source.call("PTTL", "session") > 10**9 or sidecar.shard()["keys_repaired"], "a hold")
+    wait_until(
+        lambda: source.call("PTTL", "session") > 10**9 or sidecar.shard()["keys_repaired"],
+        "a hold",
+    )
 
 
 @pytest.mark.parametrize(
     "flags, name, db",
-    [(["--key-prefix", "p:"], "p:k", 3), (["--db-map", "3:0"], "k", 0), (["--expiry", "hold"], "k", 3)],
+    [
+        (["--key-prefix", "p:"], "p:k", 3),
+        (["--db-map", "3:0"], "k", 0),
+        (["--expiry", "hold"], "k", 3),
+    ],
     ids=str,
 )
 def test_names_and_databases_are_turned_round(lab, source, target, flags, name, db):
@@ -313,7 +333,9 @@ def test_what_the_old_side_cannot_hold_stops_only_the_way_back(lab, target):
 def test_several_sidecars_switch_as_one(lab, source, target):
     rights = acl_of(source)
     source.pipeline(["SET", n, 0] for n in range(200))
-    first, second = (lab.synced(source, target, "--slots", each) for each in ("0-8000", "8001-16383"))
+    first, second = (
+        lab.synced(source, target, "--slots", each) for each in ("0-8000", "8001-16383")
+    )
     assert "8001-16383" in first.run("switch", "--yes").expect(3).text
     for flags, serving, idle in ([[], target, source], [["--back"], source, target]):
         first.switch("--dir", second.dir, *flags)
@@ -337,7 +359,13 @@ def test_a_dry_run_tells_what_the_applications_would_miss(lab, source):
     cluster.call("SET", "early", "v")
     found = sidecar.run("switch", "--dry-run", "--json").expect(1).json
     text = " ".join(each["message"] for each in found["findings"])
-    for words in ['lacks the user "shop"', 'rename across slots', '"stock" and "orders"', "notify-keyspace-events", "already writing"]:
+    for words in [
+        'lacks the user "shop"',
+        "rename across slots",
+        '"stock" and "orders"',
+        "notify-keyspace-events",
+        "already writing",
+    ]:
         assert words in text
     assert "--force" in sidecar.run("switch", "--yes").expect(3).text
     assert acl_of(source) == rights and found["took_ms"] > 0

@@ -117,8 +117,8 @@ constexpr uint64_t kBytesPerPass = 8 << 20;
 constexpr uint64_t kMostPasses = 4;
 constexpr size_t kParts = 16;
 constexpr int kMostSplits = 4;
-constexpr size_t kRecentNames = 1 << 15;
-constexpr size_t kLongestRecentName = 256;
+constexpr size_t kRecentBytes = 4 << 20;
+constexpr size_t kBytesPerRecentName = 64;
 
 Status VisitLog(KeyLog& log, const KeyListVisitor& visit) {
   std::vector<KeyEntry> entries;
@@ -241,7 +241,7 @@ Status OwnedKeys::DigestLocked(net::Loop& loop) {
   if (retired.empty() && log_.buffered() == 0) return {};
   if (log_.buffered() > 0) KF_TRY(log_.Sync());
   KF_TRY(CheckLog());
-  std::unordered_set<std::string> recent;
+  RecentNames recent;
   for (const aof::RetiredFile& file : retired) {
     const uint64_t size = log_.size();
     Status read = NoteNames(loop, file, recent);
@@ -258,15 +258,13 @@ Status OwnedKeys::DigestLocked(net::Loop& loop) {
   return sealed.Is(Code::kNoSpace) ? Status() : sealed;
 }
 
-Status OwnedKeys::NoteNames(net::Loop& loop, const aof::RetiredFile& file,
-                            std::unordered_set<std::string>& recent) {
+Status OwnedKeys::NoteNames(net::Loop& loop, const aof::RetiredFile& file, RecentNames& recent) {
   NameCollector names(loop, [&](KeyList& list) {
-    if (recent.size() > kRecentNames) recent.clear();
     for (const std::string& key : list.keys) {
-      if (file.is_base || key.size() > kLongestRecentName ||
-          recent.insert(QualifiedName(list.db, key)).second) {
-        log_.Append(list.db, key);
-      }
+      if (recent.bytes > kRecentBytes) recent = {};
+      if (!file.is_base && !recent.names.insert(QualifiedName(list.db, key)).second) continue;
+      recent.bytes += kBytesPerRecentName + key.size();
+      log_.Append(list.db, key);
     }
     return log_.FlushIfLarge();
   });

@@ -37,14 +37,19 @@ class OwnedKeys {
   Status Reset();
 
  private:
+  // Those that need not be noted again.
+  struct RecentNames {
+    std::unordered_set<std::string> names;
+    size_t bytes = 0;
+  };
+
   // Records the loss, if the log is not as it was left.
   Status CheckLog();
   Status LoseLog();
   Status RecordSeal(uint64_t seal);
   [[nodiscard]] Status Loss() const;
   Status DigestLocked(net::Loop& loop);
-  Status NoteNames(net::Loop& loop, const aof::RetiredFile& file,
-                   std::unordered_set<std::string>& recent);
+  Status NoteNames(net::Loop& loop, const aof::RetiredFile& file, RecentNames& recent);
   Status VisitAof(net::Loop& loop, std::optional<Offset> until, const KeyListVisitor& visit);
   Status VisitList(const KeyListVisitor& visit);
 

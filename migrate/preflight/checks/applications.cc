@@ -140,7 +140,10 @@ class Comparison {
           early.push_back(client.Describe());
       }
     }
-    if (const size_t count = early.size(); count > 0) {
+    // Behind a fence they can do no harm.
+    const Result<AclUsers> users =
+        early.empty() ? Result(AclUsers()) : ReadAclUsers(to_.AnyMaster());
+    if (const size_t count = early.size(); count > 0 && !(users.ok() && IsFenced(*users))) {
       early.resize(std::min(count, kClientsListed));
       Add(Severity::kWarning,
           fmt::format("{} clients are already writing or blocked on {}: {}", count, to_.name(),

@@ -184,9 +184,15 @@ class History:
         assert not lost, f"{len(lost)} acknowledged writes are lost, such as {lost[:5]}"
         ghosts = [each for each in self.refused if each[1] in lists.get(each[0], ())]
         assert not ghosts, f"{len(ghosts)} refused writes took effect, such as {ghosts[:5]}"
-        for name, values in {**lists, "jobs taken": Counter(self.taken), "messages": Counter(self.heard)}.items():
+        for name, values in {
+            **lists,
+            "jobs taken": Counter(self.taken),
+            "messages": Counter(self.heard),
+        }.items():
             doubled = [value for value, count in values.items() if count > 1]
             assert not doubled, f"{name}: {len(doubled)} are doubled, such as {doubled[:5]}"
         for key in ("{b}scripted", "{c}transacted"):
             assert int(read("GET", f"{key}:count")) == len(lists[key]), f"{key} is torn"
-        assert self.locks and not self.double_holds, f"the lock had two holders {self.double_holds} times"
+        assert (
+            self.locks and not self.double_holds
+        ), f"the lock had two holders {self.double_holds} times"

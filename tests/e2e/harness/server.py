@@ -178,10 +178,11 @@ class Server(Process):
 
     def _shared(self, db: int) -> Client:
         name = (threading.get_ident(), db)
-        if name not in self._clients:
-            self._clients[name] = self.connect(db)
-        self._clients[name].forget_if_closed()
-        return self._clients[name]
+        clients = self._clients  # Another thread may drop them.
+        if name not in clients:
+            clients[name] = self.connect(db)
+        clients[name].forget_if_closed()
+        return clients[name]
 
     def drop_clients(self) -> None:
         """Makes the next `call` connect afresh."""

@@ -23,7 +23,9 @@ LONGEST_DELAY_SECONDS = 0.01
 def make_side(lab: Lab, role: str, kind: str) -> Deployment:
     if kind == "cluster":
         return lab.cluster(role, shards=3 if role == "source" else 2, replicas=1)
-    return lab.sentinel_group(role) if kind == "sentinel" else lab.server(role)
+    if kind == "sentinel":
+        return lab.sentinel_group(role)
+    return lab.server(role)
 
 
 class Switches:
@@ -53,7 +55,13 @@ class Switches:
 
     def _switch(self, kill_at: Optional[str]) -> None:
         goal = 1 - self._serving
-        words = ["switch", "--yes", "--hook", self.history.hook(goal), *([] if goal else ["--back"])]
+        words = [
+            "switch",
+            "--yes",
+            "--hook",
+            self.history.hook(goal),
+            *([] if goal else ["--back"]),
+        ]
         give_up = time.monotonic() + 2 * PATIENCE
         if kill_at:
             self._cut_short([*words, "--dir", str(self.sidecar.dir)], kill_at)
@@ -66,7 +74,9 @@ class Switches:
         self.happened["switch"] += 1
 
     def _cut_short(self, words: list[str], step: str) -> None:
-        with subprocess.Popen(command_line(words), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as command:
+        with subprocess.Popen(
+            command_line(words), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        ) as command:
             assert command.stdout
             if any(step in line for line in command.stdout):
                 time.sleep(self._random.choice([0, self._random.uniform(0, LONGEST_DELAY_SECONDS)]))

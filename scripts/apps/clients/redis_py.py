@@ -1,0 +1,45 @@
+"""redis-py with its default settings. scripts/lib/bench_clients.py says what it is to do."""
+
+import itertools
+import sys
+import threading
+import time
+from typing import Callable
+
+import redis
+
+client = redis.Redis("127.0.0.1", int(sys.argv[1]))
+
+
+def say(line: str) -> None:
+    sys.stdout.write(line + "\n")
+    sys.stdout.flush()
+
+
+def repeat(role: str, step: Callable[[int], None]) -> None:
+    for number in itertools.count():
+        try:
+            step(number)
+        except redis.RedisError as error:
+            say(f"error {role} {type(error).__name__}")
+        time.sleep(0.005)
+
+
+def write(number: int) -> None:
+    client.rpush("jobs", number)
+    say(f"ok {number}")
+    client.publish("news", number)
+
+
+def listen(_: int) -> None:
+    with client.pubsub(ignore_subscribe_messages=True) as news:
+        news.subscribe("news")
+        for _ in news.listen():
+            say("heard")
+
+
+threading.Thread(target=repeat, args=["subscriber", listen], daemon=True).start()
+threading.Thread(
+    target=repeat, args=["worker", lambda _: client.brpoplpush("jobs", "done")], daemon=True
+).start()
+repeat("writer", write)
