@@ -6,6 +6,7 @@
 #include <algorithm>
 
 #include "cli/commands/interface.h"
+#include "core/io/file_system.h"
 
 namespace keyferry::cli {
 namespace {
@@ -21,7 +22,7 @@ constexpr const char* kFooter =
 
 Examples:
   keyferry migrate old.example.com:6379 new.example.com:6379
-  keyferry status --wait in-sync && keyferry verify && keyferry cutover
+  keyferry status --wait in-sync && keyferry verify && keyferry switch
   keyferry migrate --help)";
 
 class HelpFormatter : public CLI::Formatter {
@@ -142,7 +143,8 @@ Status CheckOperands(const Subcommand& subcommand, const CommandLine& line) {
     return UsageError(subcommand, "too many arguments");
   }
   for (size_t i = line.operands.size(); i < wanted.size(); ++i) {
-    const bool from_file = (wanted[i] == "SOURCE" && line.options.source) ||
+    const bool from_file = !line.options.pairs_file.empty() ||
+                           (wanted[i] == "SOURCE" && line.options.source) ||
                            (wanted[i] == "TARGET" && line.options.target);
     if (!from_file && !wanted[i].starts_with('[')) {
       return UsageError(subcommand, wanted[i].substr(0, wanted[i].find('.')) + " is missing");
@@ -173,10 +175,30 @@ Result<CommandLine> Interpret(const CLI::App& app, const Subcommand& subcommand,
   if (!problem) problem = config::Load(request).Into(line.options);
   if (problem) return Status(Code::kUsage, problem.text);
   KF_TRY(CheckOperands(subcommand, line));
-  if (!line.options.more_dirs.empty() && !subcommand.several_dirs) {
-    return Error(Code::kUsage, "{} takes one --dir", subcommand.name);
+  if ((!line.options.more_dirs.empty() || line.options.control.at.size() > 1) &&
+      !subcommand.several_dirs) {
+    return Error(Code::kUsage, "{} takes one {}", subcommand.name,
+                 line.options.more_dirs.empty() ? "--at" : "--dir");
   }
+  line.settings = std::move(request);
   return line;
+}
+
+// A shell turns `--dir shard-*` into one flag and several words.
+void RepeatFlagsForLists(const std::vector<Subcommand>& subcommands,
+                         std::vector<std::string>& args) {
+  const auto subcommand =
+      std::ranges::find(subcommands, args.empty() ? "" : args.front(), &Subcommand::name);
+  if (subcommand == subcommands.end() || !subcommand->several_dirs) return;
+  for (size_t i = 1; i + 2 < args.size(); ++i) {
+    const std::string flag = args[i];
+    const std::string& next = args[i + 2];
+    const bool is_list =
+        flag == "--at" ||
+        (flag == "--dir" && (subcommand->operands.empty() || io::RealFileSystem().List(next).ok()));
+    if (is_list && !next.starts_with('-'))
+      args.insert(args.begin() + static_cast<ptrdiff_t>(i) + 2, flag);
+  }
 }
 
 }  // namespace
@@ -200,6 +222,7 @@ Result<CommandLine> ParseCommandLine(const std::vector<Subcommand>& subcommands,
     args.erase(args.begin());
     args.emplace_back("--help");
   }
+  RepeatFlagsForLists(subcommands, args);
   try {
     std::ranges::reverse(args);
     root.parse(args);

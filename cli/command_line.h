@@ -12,6 +12,7 @@ struct CommandLine {
   const Subcommand* subcommand = nullptr;  // Null if all that was asked for is `text`.
   std::string text;                        // The help or the version.
   config::Options options;
+  config::LoadRequest settings;
   std::vector<std::string> operands;
   std::set<std::string> given;
 };

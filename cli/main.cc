@@ -20,7 +20,8 @@ Result<Exit> Dispatch(std::vector<std::string> args) {
   net::Loop loop;
   std::optional<StopOnSignal> stop_on_signal;
   if (line.subcommand->stops_on_signal) stop_on_signal.emplace(loop);
-  return line.subcommand->run({line.options, line.operands, line.given, loop});
+  return line.subcommand->run(
+      {line.options, line.operands, line.given, loop, line.settings, Version()});
 }
 
 Exit Complain(const Status& error) {

@@ -99,6 +99,31 @@ Problem FinishListen(const Secret& password, ListenOptions& listen) {
       listen.address->ToString())};
 }
 
+Problem FinishControl(const Secret& token, ControlOptions& control) {
+  for (const HostPort& at : control.at) {
+    if (std::ranges::count(control.at, at) > 1) return {"at: " + at.ToString() + " is given twice"};
+  }
+  if (!control.address && control.at.empty()) return {};
+  if (Problem problem = Reveal(token).Into(control.token)) return problem.In("control-token-file");
+  if (!std::ranges::all_of(control.token, [](char c) { return c > ' ' && c < 127; }))
+    return {"the control token may hold only printable ASCII, and no blank"};
+  if (Problem problem = CheckTls(control.at_tls, "at")) return problem;
+  if (Problem problem = CheckTls(control.tls, "control")) return problem;
+  Tls& at_tls = control.at_tls;
+  at_tls.enabled =
+      !at_tls.ca_file.empty() || !at_tls.cert_file.empty() || !at_tls.server_name.empty();
+  control.tls.enabled = !control.tls.cert_file.empty();
+  if (!control.tls.enabled && !control.tls.ca_file.empty())
+    return {"control-tls-ca needs control-tls-cert"};
+  if (!control.address || IsLoopback(control.address->host) ||
+      (control.tls.enabled && (!control.token.empty() || !control.tls.ca_file.empty())))
+    return {};
+  return {fmt::format(
+      "taking commands on {} would let anyone who can reach it switch your servers; give "
+      "--control-tls-cert, and --control-token-file or --control-tls-ca, or else use 127.0.0.1",
+      control.address->ToString())};
+}
+
 Problem FinishSelection(SelectionOptions& selection) {
   for (const uint32_t db : selection.exclude_dbs) {
     if (selection.db_map.contains(db)) {
@@ -128,6 +153,7 @@ Parsed<Options> Finish(const Draft& draft) {
   }
   if (Problem problem = FinishAddresses(draft, options)) return problem;
   if (Problem problem = FinishListen(draft.listen_password, options.listen)) return problem;
+  if (Problem problem = FinishControl(draft.control_token, options.control)) return problem;
   if (Problem problem = FinishSelection(options.selection)) return problem;
   if (options.link.mode == Mode::kScan && options.from_replicas) {
     return Problem{"mode scan reads from masters, so it cannot go with from-replicas"};

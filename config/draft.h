@@ -12,7 +12,7 @@
 namespace keyferry::config {
 
 // Where a value comes from. Later ones win.
-enum class Layer { kDefault, kEnvironment, kFile, kFlags };
+enum class Layer { kDefault, kEnvironment, kFile, kFlags, kRow };
 
 // A password, or the file that holds it.
 struct Secret {
@@ -45,6 +45,7 @@ struct Draft {
   std::vector<GivenAddress> more_sources;
   std::vector<std::string> dirs;
   Secret listen_password;
+  Secret control_token;
   Layer verify_mode_layer = Layer::kDefault;
 };
 

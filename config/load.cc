@@ -17,6 +17,17 @@ const Setting* Find(const std::vector<const Setting*>& settings, const std::stri
   return found == settings.end() ? nullptr : *found;
 }
 
+Problem Apply(const Setting& setting, Draft& draft, std::string_view text) {
+  // An address may hold a password, and a renamed command is as good as one.
+  const bool secret = !setting.environment.empty() || setting.name == "psync-command";
+  if (setting.form != Setting::Form::kOperand && setting.value_name != "ADDRESS") {
+    std::vector<std::string>& values = draft.options.stated[setting.name];
+    if (setting.form != Setting::Form::kList) values.clear();
+    values.emplace_back(secret ? "(not recorded)" : text);
+  }
+  return setting.apply(draft, text);
+}
+
 Problem UnknownKey(const LoadRequest& request, const std::string& key) {
   std::vector<std::string_view> names;
   for (const auto* settings : {&request.used, &request.others}) {
@@ -49,7 +60,8 @@ Problem ApplyEntry(const LoadRequest& request, const YamlEntry& entry, Draft& dr
   if (setting == nullptr) return UnknownKey(request, entry.key).In(at(entry.line));
   if (Problem problem = CheckShape(*setting, entry))
     return problem.In(entry.key).In(at(entry.line));
-  if (used != nullptr && request.flags.contains(entry.key)) return {};
+  if (used != nullptr && (request.flags.contains(entry.key) || request.row.contains(entry.key)))
+    return {};
 
   Draft scratch{.layer = Layer::kFile};
   for (const YamlValue& value : entry.values) {
@@ -59,7 +71,7 @@ Problem ApplyEntry(const LoadRequest& request, const YamlEntry& entry, Draft& dr
     // `status` works without the variable that holds the password for `migrate`.
     if (used == nullptr && (!text.ok() || *text != value.text)) continue;
     Problem problem =
-        text.ok() ? setting->apply(used != nullptr ? draft : scratch, *text) : text.problem();
+        text.ok() ? Apply(*setting, used != nullptr ? draft : scratch, *text) : text.problem();
     if (problem) return problem.In(entry.key).In(at(value.line));
   }
   return {};
@@ -85,14 +97,16 @@ Problem ApplyFile(const LoadRequest& request, Draft& draft) {
 Problem ApplyEnvironment(const Setting& setting, Draft& draft) {
   const char* value = std::getenv(setting.environment.c_str());
   if (value == nullptr || *value == '\0') return {};
-  return setting.apply(draft, value).In(setting.environment);
+  return Apply(setting, draft, value).In(setting.environment);
 }
 
 Problem ApplyFlag(const Setting& setting, const std::vector<std::string>& values, Draft& draft) {
-  const std::string name = (setting.form == Setting::Form::kOperand ? "" : "--") + setting.name;
-  if (setting.form != Setting::Form::kList) return setting.apply(draft, values.back()).In(name);
+  const std::string name =
+      (setting.form == Setting::Form::kOperand || draft.layer == Layer::kRow ? "" : "--") +
+      setting.name;
+  if (setting.form != Setting::Form::kList) return Apply(setting, draft, values.back()).In(name);
   for (const std::string& value : values) {
-    if (Problem problem = setting.apply(draft, value)) return problem.In(name);
+    if (Problem problem = Apply(setting, draft, value)) return problem.In(name);
   }
   return {};
 }
@@ -112,8 +126,14 @@ Parsed<Options> Load(const LoadRequest& request) {
   draft.layer = Layer::kFlags;
   for (const Setting* setting : request.used) {
     const auto given = request.flags.find(setting->name);
-    if (given == request.flags.end()) continue;
+    if (given == request.flags.end() || request.row.contains(setting->name)) continue;
     if (Problem problem = ApplyFlag(*setting, given->second, draft)) return problem;
+  }
+  draft.layer = Layer::kRow;
+  for (const Setting& setting : Settings()) {
+    const auto given = request.row.find(setting.name);
+    if (given == request.row.end()) continue;
+    if (Problem problem = ApplyFlag(setting, given->second, draft)) return problem;
   }
   return Finish(draft);
 }

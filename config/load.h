@@ -17,6 +17,8 @@ struct LoadRequest {
   std::string file;  // None if empty.
   // The command line's values, by setting. They replace the file's, for lists too.
   std::map<std::string, std::vector<std::string>> flags;
+  // The same for a row of --pairs. They replace the flags.
+  std::map<std::string, std::vector<std::string>> row;
 };
 
 Parsed<Options> Load(const LoadRequest& request);

@@ -77,6 +77,15 @@ struct ListenOptions {
   Tls tls;  // Enabled by a certificate. With `ca_file`, clients need one that it signed.
 };
 
+// The control API over TCP: the process's end, and that of the commands which reach it.
+struct ControlOptions {
+  std::optional<HostPort> address;
+  Tls tls;  // As for ListenOptions.
+  std::string token;
+  std::vector<HostPort> at;
+  Tls at_tls;
+};
+
 struct VerifyOptions {
   VerifyMode mode = VerifyMode::kFull;
   uint64_t sample_keys = 10000;
@@ -119,7 +128,10 @@ struct Options {
   std::string dir = "keyferry-data";
   std::vector<std::string> more_dirs;  // Further sidecars that a command addresses as one.
   bool from_replicas = false;
-  int max_snapshots = 2;  // Taken at the same time, over all shards.
+  std::string pairs_file;
+  std::vector<std::string> only;     // Globs, for the names of pairs.
+  std::optional<int> max_snapshots;  // Taken at the same time, over all shards.
+  std::optional<int> max_snapshots_per_host;
   bool skip_unsupported = false;
   Expiry expiry = Expiry::kAuto;
   Existing existing = Existing::kRefuse;
@@ -132,6 +144,7 @@ struct Options {
   std::string target_proxy;
   ListenOptions listen;
   std::optional<HostPort> http;
+  ControlOptions control;
   VerifyOptions verify;
   CutoverOptions cutover;
   WaitOptions wait;
@@ -139,6 +152,15 @@ struct Options {
   bool yes = false;    // Do not ask for confirmation.
   bool force = false;  // Go on past a named refusal.
   LogLevel log_level = LogLevel::kInfo;
+  // The settings that were given, without secrets or addresses, for the record.
+  std::map<std::string, std::vector<std::string>> stated;
+
+  [[nodiscard]] int snapshots_at_once() const {
+    return max_snapshots.value_or(pairs_file.empty() ? 2 : 8);
+  }
+  [[nodiscard]] int snapshots_per_host() const {
+    return max_snapshots_per_host.value_or(pairs_file.empty() ? snapshots_at_once() : 2);
+  }
 };
 
 }  // namespace keyferry::config

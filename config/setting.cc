@@ -3,11 +3,15 @@
 #include "config/setting.h"
 
 #include <fmt/core.h>
+#include <glob.h>
+#include <unistd.h>
 
 #include <cctype>
 
 #include "config/address.h"
+#include "config/address_list.h"
 #include "config/draft.h"
+#include "config/text_file.h"
 
 namespace keyferry::config {
 namespace {
@@ -130,6 +134,61 @@ Rows PortRows() {
   };
   rows.insert(rows.end(), tls.begin(), tls.end());
   return rows;
+}
+
+Setting PathRow(std::string name, std::string help, std::string& (*field)(Options&)) {
+  return {std::move(name), kValue, "FILE", std::move(help),
+          [field](Draft& d, Text t) { return ParsePath(t).Into(field(d.options)); }};
+}
+
+Rows ControlRows() {
+  return {
+      {"control", kValue, "HOST:PORT", "Take commands; beyond loopback, only with TLS and a login",
+       [](Draft& d, Text t) { return ParseListenAddress(t).Into(d.options.control.address); }},
+      PathRow(
+          "control-tls-cert", "Take them over TLS with this certificate",
+          [](Options & o) -> auto& { return o.control.tls.cert_file; }),
+      PathRow(
+          "control-tls-key", "Its private key",
+          [](Options & o) -> auto& { return o.control.tls.key_file; }),
+      PathRow(
+          "control-tls-ca", "Require client certificates signed by this CA",
+          [](Options & o) -> auto& { return o.control.tls.ca_file; }),
+  };
+}
+
+Problem AddSidecars(Draft& draft, Text text) {
+  std::vector<HostPort>& all = draft.options.control.at;
+  if (!text.starts_with('@')) return ParseListenAddress(text).Into(all.emplace_back());
+  const std::string path(text.substr(1));
+  const Parsed<std::string> list = ReadTextFile(path);
+  if (!list.ok()) return list.problem();
+  const Parsed<std::vector<Address>> addresses = ParseAddressList(*list);
+  if (addresses.ok() && addresses->empty()) return {path + " holds no address"};
+  for (const Address& address : *addresses) {
+    if (address.kind != Address::Kind::kTcp) return {path + " may hold only HOST:PORT"};
+    all.push_back(address.tcp);
+  }
+  return addresses.problem().In(path);
+}
+
+Rows ReachRows() {
+  return {
+      {"at", kList, "HOST:PORT", "A keyferry's --control port, or @FILE for a list", AddSidecars},
+      {"only", kList, "GLOB", "Only the pairs of these names",
+       [](Draft& d, Text t) { return SetText(d.options.only.emplace_back(), t); }},
+      PathRow(
+          "at-tls-ca", "Trust this CA instead of the system's",
+          [](Options & o) -> auto& { return o.control.at_tls.ca_file; }),
+      PathRow(
+          "at-tls-cert", "Client certificate",
+          [](Options & o) -> auto& { return o.control.at_tls.cert_file; }),
+      PathRow(
+          "at-tls-key", "Its private key",
+          [](Options & o) -> auto& { return o.control.at_tls.key_file; }),
+      {"at-tls-server-name", kValue, "NAME", "Name for SNI and verification (the host)",
+       [](Draft& d, Text t) { return SetText(d.options.control.at_tls.server_name, t); }},
+  };
 }
 
 constexpr uint64_t kLastDb = INT32_MAX;
@@ -261,8 +320,12 @@ Rows LinkRows() {
                                [](Options& o) { return &o.link.on_source_reset; }),
       {"from-replicas", kSwitch, "", "Read from the source's replicas, not its masters",
        [](Draft& d, Text t) { return ParseBool(t).Into(d.options.from_replicas); }},
-      {"max-snapshots", kValue, "N", "Shards that may take a snapshot at once (2)",
+      {"max-snapshots", kValue, "N", "Snapshots at once (2, or 8 with --pairs)",
        [](Draft& d, Text t) { return ParseNumber(t, 1, kLastSlot).Into(d.options.max_snapshots); }},
+      {"max-snapshots-per-host", kValue, "N", "The same for each source host; 2 with --pairs",
+       [](Draft& d, Text t) {
+         return ParseNumber(t, 1, kLastSlot).Into(d.options.max_snapshots_per_host);
+       }},
       {"lag-threshold", kValue, "TIME", "The most lag that still counts as in-sync (1s)",
        [](Draft& d, Text t) { return ParseTimeSpan(t).Into(d.options.lag_threshold); }},
   };
@@ -323,10 +386,49 @@ Problem SetVerifyMode(Draft& draft, VerifyMode mode) {
   return {};
 }
 
+// A pattern stands for the folders that match it, unless one has that very name.
+Problem AddMatchingDirs(Draft& draft, Text text) {
+  std::string path;
+  if (Problem problem = ParsePath(text).Into(path)) return problem;
+  glob_t found{};
+  const bool expands =
+      path.find_first_of("*?[") != std::string::npos && access(path.c_str(), F_OK) != 0 &&
+      glob((path + (path.ends_with('/') ? "" : "/")).c_str(), 0, nullptr, &found) == 0;
+  if (!expands) draft.dirs.push_back(path);
+  for (size_t i = 0; expands && i < found.gl_pathc; ++i) {
+    const Text dir = found.gl_pathv[i];
+    draft.dirs.emplace_back(dir.substr(0, dir.size() - 1));
+  }
+  globfree(&found);
+  return {};
+}
+
+Problem AddDirs(Draft& draft, Text text) {
+  if (!text.starts_with('@') || access(std::string(text.substr(1)).c_str(), F_OK) != 0)
+    return AddMatchingDirs(draft, text);
+  const std::string path(text.substr(1));
+  const Parsed<std::string> list = ReadTextFile(path);
+  if (!list.ok()) return list.problem();
+  const size_t before = draft.dirs.size();
+  for (Text rest = *list; !rest.empty();) {
+    const Text whole = rest.substr(0, rest.find('\n'));
+    rest.remove_prefix(std::min(whole.size() + 1, rest.size()));
+    Text line = Trim(whole);
+    if (line.size() > 1 && (line.front() == '"' || line.front() == '\'') &&
+        line.back() == line.front())
+      line = line.substr(1, line.size() - 2);
+    if (line.empty() || line.starts_with('#')) continue;
+    if (Problem problem = AddMatchingDirs(draft, line)) return problem.In(path);
+  }
+  return draft.dirs.size() > before ? Problem() : Problem{path + " names no folder"};
+}
+
 Rows GeneralRows() {
-  return {
-      {"dir", kList, "DIR", "The data folder (keyferry-data)",
-       [](Draft& d, Text t) { return ParsePath(t).Into(d.dirs.emplace_back()); }},
+  Rows rows = {
+      {"dir", kList, "DIR", "The data folder (keyferry-data)", AddDirs},
+      PathRow(
+          "pairs", "A table of sources and targets, in place of the two",
+          [](Options & o) -> auto& { return o.pairs_file; }),
       {"json", kSwitch, "", "Print the result as JSON",
        [](Draft& d, Text t) { return ParseBool(t).Into(d.options.json); }},
       {"yes", kSwitch, "", "Do not ask for confirmation",
@@ -340,6 +442,9 @@ Rows GeneralRows() {
                            {"error", LogLevel::kError}},
                           [](Options& o) { return &o.log_level; }),
   };
+  AddSecretRows(rows, "control-token", "The token for --control and --at",
+                [](Draft& d) -> Secret& { return d.control_token; });
+  return rows;
 }
 
 Rows WaitRows() {
@@ -409,6 +514,8 @@ Rows AllRows() {
   add(kSelectionGroup, SelectionRows());
   add(kPaceGroup, PaceRows());
   add(kPortsGroup, PortRows());
+  add(kControlGroup, ControlRows());
+  add(kReachGroup, ReachRows());
   add(kDiskGroup, DiskRows());
   add(kLinkGroup, LinkRows());
   add(kSourceGroup, SourceRows());

@@ -43,7 +43,7 @@ std::optional<std::string> Convert(std::string_view bytes, const char* from, con
   iconv_t converter = iconv_open(to, from);
   if (reinterpret_cast<intptr_t>(converter) == -1) return std::nullopt;
   std::string input(bytes);
-  std::string output(bytes.size() * 2, '\0');
+  std::string output(bytes.size() * 3, '\0');
   char* in = input.data();
   char* out = output.data();
   size_t in_left = input.size();
@@ -98,5 +98,11 @@ Parsed<std::string> ReadTextFile(const std::string& path) {
 }
 
 bool IsUtf8(std::string_view text) { return Convert(text, "UTF-8", "UTF-16LE").has_value(); }
+
+std::string FromLegacyIfNeeded(std::string_view text) {
+  if (IsUtf8(text)) return std::string(text);
+  const std::optional<std::string> converted = Convert(text, "WINDOWS-1252", "UTF-8");
+  return converted ? *converted : Convert(text, "ISO-8859-1", "UTF-8").value_or(std::string(text));
+}
 
 }  // namespace keyferry::config

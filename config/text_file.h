@@ -16,5 +16,7 @@ Parsed<std::string> DecodeText(std::string_view bytes);
 // Reads and decodes a file or a pipe. A problem starts with the path.
 Parsed<std::string> ReadTextFile(const std::string& path);
 bool IsUtf8(std::string_view text);
+// Text that is not UTF-8 is taken to be Windows-1252, in which spreadsheets save.
+std::string FromLegacyIfNeeded(std::string_view text);
 
 }  // namespace keyferry::config

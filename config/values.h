@@ -17,6 +17,7 @@ std::string Lowercase(std::string_view text);
 std::vector<std::string_view> CommaSeparated(std::string_view text);
 // `text` in quotes for a message, or a stand-in if it could be an address with a password.
 std::string Shown(std::string_view text);
+size_t EditDistance(std::string_view from, std::string_view to);
 // The candidate that takes the fewest edits to reach from `word`.
 std::string_view Nearest(std::string_view word, const std::vector<std::string_view>& candidates);
 

@@ -15,7 +15,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "Something is in the way of {{ $labels.instance }}; /status names it"
+          summary: "Something is in the way of {{ $labels.instance }} {{ $labels.pair }}; /status names it"
       - alert: KeyferrySourceReset
         expr: keyferry_shard_source_reset == 1
         labels: {severity: critical}
@@ -27,7 +27,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "The target of {{ $labels.instance }} is known to be wrong; /status says how"
+          summary: "The target of {{ $labels.instance }} {{ $labels.pair }} is known to be wrong; /status says how"
       - alert: KeyferryLagUnknown
         expr: keyferry_lag_known == 0 unless ignoring(state) keyferry_state{state="snapshot"} == 1
         for: 2m
@@ -85,6 +85,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.master }} could not be inspected"
+      - alert: RedisMasterShortOfReplicas
+        expr: keyferry_master_missing_replicas > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.master }} has fewer replicas than --min-replicas"
       - alert: RedisMasterWithoutReplica
         expr: keyferry_master_replicas == 0
         for: 5m

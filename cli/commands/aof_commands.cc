@@ -1,6 +1,7 @@
 // `keyferry aof`: check, info, freshest and rewrite.
 #include <fmt/chrono.h>
 
+#include "cli/commands/pair_commands.h"
 #include "cli/commands/subcommand.h"
 #include "cli/control/control_client.h"
 #include "cli/control/folder_lock.h"
@@ -239,15 +240,16 @@ Result<Exit> Freshest(const Invocation& invocation) {
 }
 
 Result<Exit> Rewrite(const Invocation& invocation) {
-  const std::string& dir = invocation.options.dir;
+  KF_ASSIGN(const SidecarReport sidecar, TheOneMigration(invocation));
   const SteadyTime start = SteadyNow();
   LiveLine live;
   live.Show("rewrite: taking a new snapshot from the source");
   KF_ASSIGN(const control::ControlReply reply,
-            control::Ask(invocation.loop, dir, {.command = control::Command::kRewrite}));
+            control::Ask(invocation.loop, sidecar.place, {.command = control::Command::kRewrite}));
   live.Show("");
   KF_TRY(reply.status().In("no rewrite"));
-  if (!reply.report) return Error(Code::kDamaged, "keyferry in {} sent no report", dir);
+  if (!reply.report)
+    return Error(Code::kDamaged, "keyferry {} sent no report", sidecar.place.where());
   Print(invocation.options.json
             ? ReportToJson(*reply.report) + "\n"
             : fmt::format("The AOF has a new base after {}, and takes {}.\n",
@@ -306,7 +308,7 @@ Subcommand RewriteCommand() {
       .summary = "Have the running keyferry replace its AOF's base with a new snapshot",
       .details = "This costs the source a fork. The stream is not interrupted.",
       .examples = {"keyferry aof rewrite --dir /srv/backup"},
-      .settings = {"dir"},
+      .settings = {"dir", config::kReachGroup},
       .stops_on_signal = true,
       .run = Rewrite,
   };

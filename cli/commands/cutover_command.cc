@@ -1,4 +1,5 @@
 #include "cli/commands/handing_over.h"
+#include "cli/commands/pair_commands.h"
 #include "cli/commands/subcommand.h"
 #include "cli/control/json.h"
 #include "cli/output/console.h"
@@ -6,6 +7,7 @@
 #include "cli/output/progress.h"
 #include "cli/sidecars/joint_cutover.h"
 #include "cli/sidecars/merge.h"
+#include "cli/sidecars/settlement.h"
 #include "core/base/text.h"
 #include "migrate/report/readiness.h"
 
@@ -66,34 +68,114 @@ std::string ClosingReport(const Report& report, const CutoverOutcome& outcome, b
   return FormatTable(rows, "ll") + "\n" + Advice(report, outcome, moved);
 }
 
+config::CutoverOptions RequestOf(const config::Options& options) {
+  config::CutoverOptions request = options.cutover;
+  request.force = options.force;
+  return request;
+}
+
+Status HookFailure(int status, const Report& report) {
+  if (status == 0) return {};
+  return Error(Code::kFailed,
+               "the hook failed with exit status {}. The cutover itself is done and is not undone: "
+               "the target is complete and no longer follows the source, but clients may still use "
+               "the source, so move them to {} by hand now",
+               status, report.target);
+}
+
+Result<Exit> CutOverPairs(const Invocation& invocation, const Muster& muster) {
+  const config::Options& options = invocation.options;
+  const std::vector<SidecarReport> pairs = SplitIntoPairs(muster.sidecars);
+  KF_TRY(Consent(invocation,
+                 fmt::format("This pauses writes on the sources of {},\ndrains them and ends their "
+                             "migrations.\n{}Cut over?",
+                             NamePairs(pairs), Notice({})),
+                 "cutover"));
+  const PairWork cut_over = [&](net::Loop& loop, const SidecarReport& pair) -> PairResult {
+    const Report& report = pair.report;
+    if (report.state == migrate::State::kDone) return {.summary = "it was done already"};
+    Result<DecidedCutover> made = CutOverTogether(loop, {pair}, RequestOf(options));
+    if (!made.ok()) return PairResult::Failure("", made.status());
+    CutoverOutcome& outcome = made->outcome;
+    const auto hook_status = options.cutover.hook.empty()
+                                 ? std::nullopt
+                                 : std::optional(RunHook(options.cutover.hook, report, outcome));
+    const std::string json = CutoverToJson(
+        outcome, hook_status, {report.source, report.target, WallNow(), invocation.version});
+    if (const Status hooked = HookFailure(hook_status.value_or(0), report); !hooked.ok())
+      return {"", PairResult::Grade::kFailed, hooked.message(), json};
+    return {
+        .summary = fmt::format("{} {}{}", hook_status ? "cut over to" : "move the clients now to",
+                               report.target, Afterthoughts(outcome)),
+        .json = json};
+  };
+  return PrintPairResults(options, options.cutover.hook.empty()
+                                       ? ForAllPairs(invocation.loop, pairs, cut_over)
+                                       : InAWave(invocation.loop, pairs, cut_over));
+}
+
+Result<DecidedCutover> CutOverAnew(const Invocation& invocation, const Muster& muster) {
+  KF_TRY(CheckCanHandOver(muster));
+  const Report report = MergeReports(muster.sidecars);
+  // Each sidecar judges itself, but only here are they seen together.
+  if (report.merged)
+    KF_TRY(migrate::JudgeReadiness(report).Refusal(invocation.options.force).In("no cutover"));
+  KF_TRY(Consent(invocation, Question(report), "cutover"));
+  return CutOverTogether(invocation.loop, muster.sidecars, RequestOf(invocation.options));
+}
+
+// Whatever the source has taken since its pause ended is not on the target.
+Status RefuseLateMove(const Invocation& invocation, const Muster& muster,
+                      const DecidedCutover& earlier) {
+  if (earlier.outcome.pause_left > Millis(0) || invocation.options.force) return {};
+  return Error(Code::kFailed,
+               "the earlier cutover was decided, and no sidecar follows the source any more. But "
+               "its pause has ended, so the source "
+               "may have taken writes that {} lacks, and no hook was run. Unless the clients have "
+               "moved already, they have lost nothing: keep them where they are and "
+               "migrate again, or stop them, run `keyferry verify SOURCE TARGET --repair`, and "
+               "give this command with --force",
+               MergeReports(muster.sidecars).target);
+}
+
 Result<Exit> Cutover(const Invocation& invocation) {
   const config::Options& options = invocation.options;
   if (!options.yes && !CanAsk()) {
     return Error(Code::kUsage, "there is no terminal to confirm the cutover on; pass --yes");
   }
-  KF_ASSIGN(const std::vector<FolderReport> sidecars, AskForReports(invocation));
-  const Report report = MergeReports(sidecars);
-  // Each sidecar judges itself, but only here are they seen together.
-  if (report.merged)
-    KF_TRY(migrate::JudgeReadiness(report).Refusal(options.force).In("no cutover"));
-  if (!options.yes && !Confirm(invocation.loop, Question(report))) {
-    return Error(Code::kStopped, "no cutover: not confirmed, and the migration goes on");
+  KF_ASSIGN(Muster muster, MusterFor(invocation));
+  if (muster.of_pairs()) {
+    KF_TRY(CheckCanHandOver(muster));
+    return CutOverPairs(invocation, muster);
   }
-  config::CutoverOptions request = options.cutover;
-  request.force = options.force;
-  KF_ASSIGN(CutoverOutcome outcome, CutOverTogether(invocation.loop, sidecars, request));
+  std::optional<DecidedCutover> earlier;
+  if (IsUnsettled(muster.sidecars)) {
+    KF_ASSIGN(earlier, Settle(invocation.loop, muster.sidecars, options.cutover));
+    if (earlier) KF_TRY(RefuseLateMove(invocation, muster, *earlier));
+    if (!earlier) {
+      KF_ASSIGN(muster, MusterFor(invocation));
+    }
+  }
+  KF_ASSIGN(DecidedCutover made, earlier ? Result(*earlier) : CutOverAnew(invocation, muster));
+  const Report report = MergeReports(muster.sidecars);
+  CutoverOutcome& outcome = made.outcome;
   if (!report.slots_left_out.empty())
     outcome.warnings.push_back(migrate::DescribeSlotsLeftOut(report));
   std::optional<int> hook_status;
   if (!options.cutover.hook.empty()) hook_status = RunHook(options.cutover.hook, report, outcome);
-  Print(options.json ? CutoverToJson(outcome, hook_status) + "\n"
-                     : ClosingReport(report, outcome, hook_status == 0));
-  if (!hook_status || *hook_status == 0) return Exit::kFine;
+  Print(options.json
+            ? CutoverToJson(outcome, hook_status,
+                            {report.source, report.target, WallNow(), invocation.version}) +
+                  "\n"
+            : ClosingReport(report, outcome, hook_status == 0));
+  if (!made.joint_id.empty() && (made.unconfirmed.ok() || (earlier && options.force)))
+    Dismiss(invocation.loop, muster.sidecars, made.joint_id);
+  KF_TRY(HookFailure(hook_status.value_or(0), report));
+  if (made.unconfirmed.ok()) return Exit::kFine;
   return Error(Code::kFailed,
-               "the hook failed with exit status {}. The cutover itself is done and is not undone: "
-               "the target is complete and no longer follows the source, but clients may still use "
-               "the source, so move them to {} by hand now",
-               *hook_status, report.target);
+               "the cutover is decided, and the clients belong on the target. But {}; that sidecar "
+               "writes nothing more, and the same command, given again, ends it",
+               made.unconfirmed.message());
 }
 
 }  // namespace
@@ -110,7 +192,7 @@ no sidecar cuts over before all are paused and checked. It refuses while the tar
 differ, or while several sidecars leave slots out, unless --force is given.)",
       .examples = {"keyferry cutover", "keyferry cutover --dir shard-a --dir shard-b",
                    "keyferry cutover --yes --pause 2m --hook './repoint \"$KEYFERRY_TARGET\"'"},
-      .settings = {"dir", "yes", "force", config::kCutoverGroup},
+      .settings = {"dir", "yes", "force", config::kCutoverGroup, config::kReachGroup},
       .several_dirs = true,
       .stops_on_signal = true,
       .run = Cutover,

@@ -2,7 +2,8 @@
 
 #include <thread>
 
-#include "cli/control/control_client.h"
+#include "cli/output/console.h"
+#include "cli/output/findings_text.h"
 #include "cli/process/hook.h"
 #include "config/address.h"
 #include "core/base/log.h"
@@ -19,7 +20,8 @@ constexpr int kHookNotRun = 127;  // As a shell reports a command that it cannot
 std::map<std::string, std::string> HookFacts(const Report& report, const CutoverOutcome& outcome) {
   const config::Parsed<config::Address> target = config::ParseAddress(report.target);
   const bool has_port = target.ok() && target->kind == config::Address::Kind::kTcp;
-  return {{"KEYFERRY_SOURCE", report.source},
+  return {{"KEYFERRY_PAIR", report.name},
+          {"KEYFERRY_SOURCE", report.source},
           {"KEYFERRY_TARGET", report.target},
           {"KEYFERRY_TARGET_HOST", has_port ? target->tcp.host : ""},
           {"KEYFERRY_TARGET_PORT", has_port ? std::to_string(target->tcp.port) : ""},
@@ -30,16 +32,33 @@ std::map<std::string, std::string> HookFacts(const Report& report, const Cutover
 
 }  // namespace
 
-Result<std::vector<FolderReport>> AskForReports(const Invocation& invocation) {
-  std::vector<FolderReport> parts;
-  for (const std::string& dir : invocation.dirs()) {
-    KF_ASSIGN(Report report, control::AskForReport(invocation.loop, dir));
-    if (report.target.empty()) {
-      return Error(Code::kUsage, "keyferry in {} is a proxy, with no target to cut over to", dir);
-    }
-    parts.push_back({dir, std::move(report)});
+Status CheckCanHandOver(const Muster& muster) {
+  KF_TRY(muster.AllRunning());
+  for (const SidecarReport& each : muster.sidecars) {
+    if (each.report.target.empty() && !each.report.of_pairs)
+      return Error(Code::kUsage, "keyferry {} is a proxy, with no target to cut over to",
+                   each.place.where());
   }
-  return parts;
+  return {};
+}
+
+Status Consent(const Invocation& invocation, const std::string& question, std::string_view what) {
+  if (invocation.options.yes) return {};
+  if (!CanAsk())
+    return Error(Code::kUsage, "there is no terminal to confirm the {} on; pass --yes", what);
+  return Confirm(invocation.loop, question)
+             ? Status()
+             : Error(Code::kStopped, "no {}: not confirmed, and the migration goes on", what);
+}
+
+std::string Afterthoughts(const CutoverOutcome& outcome) {
+  std::string text;
+  for (const std::string& warning : outcome.warnings) text += "; warning: " + warning;
+  for (const migrate::check::Finding& finding : outcome.findings) {
+    if (finding.severity != migrate::check::Severity::kNote)
+      text += fmt::format("; {}: {}", NameOf(finding.severity), finding.message);
+  }
+  return text;
 }
 
 // A hook is not cut short, by us or by a first signal: it may be halfway through the clients.

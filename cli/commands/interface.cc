@@ -14,6 +14,11 @@ bool Uses(const Subcommand& subcommand, const Setting& setting) {
   if (setting.form == Setting::Form::kOperand) {
     return std::ranges::count(subcommand.operands, setting.name, OperandName) > 0;
   }
+  if (setting.name.starts_with("control-token")) {
+    return std::ranges::count(subcommand.settings, config::kControlGroup) +
+               std::ranges::count(subcommand.settings, config::kReachGroup) >
+           0;
+  }
   return std::ranges::count(subcommand.settings, setting.group) > 0 ||
          std::ranges::count(subcommand.settings, setting.name) > 0 ||
          std::ranges::count(kImpliedSettings, setting.name) > 0;

@@ -5,8 +5,8 @@
 #include "cli/output/console.h"
 #include "cli/output/lag_output.h"
 #include "cli/web/fleet_site.h"
+#include "config/address_list.h"
 #include "config/text_file.h"
-#include "migrate/lag/address_list.h"
 #include "migrate/lag/fleet.h"
 
 namespace keyferry::cli {
@@ -19,16 +19,23 @@ constexpr std::string_view kClearScreen = "\x1b[H\x1b[2J";
 
 struct Flags {
   lag::InspectOptions inspect;
+  lag::Expectations expected;
   std::vector<std::string> files;
   bool watch = false;
   Millis interval = std::chrono::seconds(2);
 };
 
+Result<Addresses> ParseList(std::string_view text, const std::string& name) {
+  const config::Parsed<Addresses> addresses = config::ParseAddressList(text);
+  if (!addresses.ok()) return Status(Code::kUsage, addresses.problem().In(name).text);
+  return *addresses;
+}
+
 Result<Addresses> ReadList(const std::string& path) {
   const config::Parsed<std::string> text = config::ReadTextFile(path == "-" ? "/dev/stdin" : path);
   if (!text.ok()) return Status(Code::kUsage, text.problem().text);
   const std::string name = path == "-" ? "standard input" : path;
-  KF_ASSIGN(Addresses addresses, lag::ParseAddressList(*text).In(name));
+  KF_ASSIGN(Addresses addresses, ParseList(*text, name));
   if (addresses.empty()) return Error(Code::kUsage, "{} holds no address", name);
   return addresses;
 }
@@ -41,7 +48,7 @@ Result<Addresses> ReadOperand(const std::string& operand, size_t position) {
   const bool path_like = operand.find_first_of(":@") == std::string::npos &&
                          operand.find('/') != std::string::npos && !operand.ends_with(".sock");
   if (operand == "-" || exists || path_like) return ReadList(operand);
-  return lag::ParseAddressList(operand).In(fmt::format("argument {}", position));
+  return ParseList(operand, fmt::format("argument {}", position));
 }
 
 Result<Addresses> GatherAddresses(const Invocation& invocation, const Flags& flags) {
@@ -118,6 +125,14 @@ std::vector<config::Setting> SurveySettingsOf(Flags& flags) {
                    &inspect.limits.max_lag, TimeBetween(0ms, 24h, "at most a day")),
       ValueSetting("max-lag-bytes", "SIZE", "The same in bytes (no limit)",
                    &inspect.limits.max_lag_bytes, config::ParseSize),
+      ValueSetting("min-replicas", "N", "A master with fewer replicas is a problem (0)",
+                   &flags.expected.min_replicas,
+                   [](std::string_view text) {
+                     return config::ParseNumber(text, 0, lag::ReplicaMemory::kMostPerMaster);
+                   }),
+      ValueSetting("forget-after", "TIME",
+                   "Stop reporting a replica that is gone for this long (never)",
+                   &flags.expected.forget_after, TimeBetween(1s, 8760h, "from 1s to a year")),
       config::SwitchSetting("probe", "Publish one message, and time it to each silent replica",
                             &inspect.probe),
       ValueSetting("window", "TIME", "The longest that a master is watched for a verdict (2s)",
@@ -149,7 +164,7 @@ Subcommand LagCommand() {
       .stops_on_signal = true,
       .run = [flags](const Invocation& invocation) -> Result<Exit> {
         KF_ASSIGN(Addresses addresses, GatherAddresses(invocation, *flags));
-        lag::Fleet fleet(std::move(addresses), flags->inspect);
+        lag::Fleet fleet(std::move(addresses), flags->inspect, flags->expected);
         if (!flags->watch && !invocation.options.http) return SurveyOnce(invocation, fleet);
         return SurveyUntilStopped(invocation, *flags, fleet);
       }};

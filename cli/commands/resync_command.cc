@@ -1,3 +1,4 @@
+#include "cli/commands/pair_commands.h"
 #include "cli/commands/subcommand.h"
 #include "cli/control/control_client.h"
 #include "cli/control/json.h"
@@ -22,7 +23,8 @@ std::string DescribeResets(const migrate::Report& report) {
 
 Result<Exit> Resync(const Invocation& invocation) {
   const config::Options& options = invocation.options;
-  KF_ASSIGN(const migrate::Report report, control::AskForReport(invocation.loop, options.dir));
+  KF_ASSIGN(const SidecarReport sidecar, TheOneMigration(invocation));
+  const migrate::Report& report = sidecar.report;
   const std::string resets = DescribeResets(report);
   if (!resets.empty() && !options.yes) {
     if (!CanAsk())
@@ -36,7 +38,7 @@ Result<Exit> Resync(const Invocation& invocation) {
   // Without asking the sidecar, which may have seen a reset since: nobody has confirmed that one.
   if (resets.empty()) return Error(Code::kFailed, "no resync: the source has not been reset");
   KF_ASSIGN(const control::ControlReply reply,
-            control::Ask(invocation.loop, options.dir, {.command = control::Command::kResync}));
+            control::Ask(invocation.loop, sidecar.place, {.command = control::Command::kResync}));
   KF_TRY(reply.status().In("no resync"));
   Print(options.json ? ReportToJson(reply.report.value_or(report)) + "\n"
                      : "The source is followed again, starting with a full sync.\n");
@@ -53,7 +55,7 @@ Subcommand ResyncCommand() {
           R"(When a source comes back with a new history and under half of its keys, keyferry keeps the
 target and the AOF as they were. This gives them up for what the source has now.)",
       .examples = {"keyferry resync", "keyferry resync --dir /srv/backup --yes"},
-      .settings = {"dir", "yes"},
+      .settings = {"dir", "yes", config::kReachGroup},
       .stops_on_signal = true,
       .run = Resync,
   };

@@ -1,3 +1,4 @@
+#include "cli/commands/pair_commands.h"
 #include "cli/commands/subcommand.h"
 #include "cli/control/control_client.h"
 #include "cli/control/folder_lock.h"
@@ -19,18 +20,16 @@ constexpr Millis kPollPeriod{25};
 constexpr Millis kStartAllowance{1500};
 constexpr Millis kAnswerAllowance = std::chrono::seconds(2);
 
-Result<Report> CurrentReport(net::Loop& loop, const std::string& dir) {
-  Result<Report> live = control::AskForReport(loop, dir);
-  if (!live.status().Is(Code::kGone)) return live;
-  Result<Report> last = ReadLastReport(dir);
-  return last.status().Is(Code::kGone) ? live : last;
-}
-
 // Waits for one sidecar, through its start and any restarts.
 class Waiter {
  public:
-  Waiter(net::Loop& loop, std::string dir, SteadyTime end)
-      : loop_(loop), dir_(std::move(dir)), end_(end), earlier_record_(Record()) {}
+  Waiter(net::Loop& loop, control::Whereabouts place, const std::vector<std::string>& only,
+         SteadyTime end)
+      : loop_(loop),
+        place_(std::move(place)),
+        only_(only),
+        end_(end),
+        earlier_record_(EarlierRecord()) {}
 
   Status Wait() {
     while (true) {
@@ -52,24 +51,27 @@ class Waiter {
   // kRetry: there is no process to wait on at present.
   Status Attempt() {
     const Millis left = std::max(Until(end_), Millis(0));
-    const Result<control::ControlReply> reply =
-        control::Ask(loop_, dir_, {.command = control::Command::kWait, .timeout = left}, {},
-                     left + kAnswerAllowance);
+    const Result<control::ControlReply> reply = control::Ask(
+        loop_, place_, {.command = control::Command::kWait, .timeout = left, .only = only_}, {},
+        left + kAnswerAllowance);
     report_.reset();
     if (reply.status().Is(Code::kGone)) return FromRecord(reply.status());
-    KF_TRY(reply);
+    // A link that has died may come back.
+    KF_TRY(place_.at && reply.status().Is(Code::kTimeout) ? reply.status().As(Code::kRetry)
+                                                          : reply.status());
     earlier_record_.clear();
     report_ = reply->report;
     if (report_ && (report_->state == State::kDone || report_->state == State::kFailed)) {
       return Verdict(*report_);
     }
-    if (reply->code == Code::kStopped) return Error(Code::kRetry, "keyferry in {} is ending", dir_);
+    if (reply->code == Code::kStopped)
+      return Error(Code::kRetry, "keyferry {} is ending", place_.where());
     if (reply->code != Code::kTimeout || !report_) return reply->status();
     return Status(Code::kTimeout, ProgressLine().Next(SteadyNow(), *report_));
   }
 
   Status FromRecord(const Status& absence) {
-    const Result<Report> last = ReadLastReport(dir_);
+    const Result<Report> last = LastReport();
     if (last.status().Is(Code::kGone)) earlier_record_.clear();
     const bool may_be_stale = last.ok() && ReportToJson(*last) == earlier_record_ &&
                               Since(start_) < kStartAllowance && Until(end_) > Millis(0);
@@ -81,16 +83,22 @@ class Waiter {
 
   [[nodiscard]] Status Verdict(const Report& ended) const {
     if (ended.state == State::kDone) return {};
-    return Error(Code::kFailed, "keyferry in {} failed: {}", dir_, ended.error);
+    return Error(Code::kFailed, "keyferry {} failed: {}", place_.where(), ended.error);
   }
 
-  [[nodiscard]] std::string Record() const {
-    const Result<Report> last = ReadLastReport(dir_);
+  [[nodiscard]] Result<Report> LastReport() const {
+    return place_.at ? Result<Report>(Status(Code::kGone, "it is elsewhere"))
+                     : ReadLastReport(place_.dir);
+  }
+
+  [[nodiscard]] std::string EarlierRecord() const {
+    const Result<Report> last = LastReport();
     return last.ok() ? ReportToJson(*last) : "";
   }
 
   net::Loop& loop_;
-  std::string dir_;
+  control::Whereabouts place_;
+  const std::vector<std::string>& only_;
   SteadyTime start_ = SteadyNow();
   SteadyTime end_;
   std::string earlier_record_;
@@ -98,25 +106,30 @@ class Waiter {
   bool told_ = false;
 };
 
-Report Show(const config::Options& options, const std::vector<FolderReport>& parts) {
-  Report report = MergeReports(parts);
+Report Show(const config::Options& options, const Muster& muster) {
+  Report report = MergeReports(muster.sidecars);
+  std::ranges::stable_sort(report.pairs, {}, Urgency);
   Print(options.json ? ReportToJson(report) + "\n" : ReportToText(report, WallNow()));
   return report;
 }
 
 Result<Exit> WaitInSync(const Invocation& invocation) {
-  const SteadyTime end = SteadyNow() + invocation.options.wait.timeout.value_or(net::kForever);
-  const std::vector<std::string> dirs = invocation.dirs();
-  std::vector<FolderReport> parts;
+  const config::Options& options = invocation.options;
+  const SteadyTime end = SteadyNow() + options.wait.timeout.value_or(net::kForever);
+  std::vector<SidecarReport> parts;
   Status outcome;
-  for (const std::string& dir : dirs) {
+  for (const control::Whereabouts& place : invocation.places()) {
     // Once the outcome is settled, the others are only asked how they are.
-    Waiter waiter(invocation.loop, dir, outcome.ok() ? end : SteadyNow());
+    Waiter waiter(invocation.loop, place, options.only, outcome.ok() ? end : SteadyNow());
     const Status status = waiter.Wait();
     if (outcome.ok() || (outcome.Is(Code::kTimeout) && status.Is(Code::kFailed))) outcome = status;
-    if (const std::optional<Report>& report = waiter.report()) parts.push_back({dir, *report});
+    parts.push_back(
+        {place, waiter.report().value_or(Report()), waiter.report() ? Status() : status});
   }
-  if (parts.size() == dirs.size()) Show(invocation.options, parts);
+  KF_ASSIGN(const Muster muster, Choose(std::move(parts), options.only));
+  if (!outcome.Is(Code::kStopped) &&
+      (muster.sidecars.size() > 1 || muster.sidecars.front().silence.ok()))
+    Show(options, muster);
   if (outcome.ok()) return Exit::kFine;
   if (!outcome.Is(Code::kTimeout)) return outcome;
   Tell("keyferry: not in sync within the timeout: " + Printable(outcome.message()) + "\n");
@@ -128,12 +141,11 @@ Result<Exit> ShowStatus(const Invocation& invocation) {
   if (invocation.given.contains("timeout")) {
     return Error(Code::kUsage, "--timeout goes with --wait in-sync");
   }
-  std::vector<FolderReport> parts;
-  for (const std::string& dir : invocation.dirs()) {
-    KF_ASSIGN(Report report, CurrentReport(invocation.loop, dir));
-    parts.push_back({dir, std::move(report)});
-  }
-  return Show(invocation.options, parts).state == State::kFailed ? Exit::kFinding : Exit::kFine;
+  KF_ASSIGN(const Muster muster, MusterFor(invocation));
+  if (muster.sidecars.size() == 1) KF_TRY(muster.sidecars.front().silence);
+  const Report report = Show(invocation.options, muster);
+  for (const SidecarReport& sidecar : muster.sidecars) KF_TRY(sidecar.silence);
+  return report.state == State::kFailed ? Exit::kFinding : Exit::kFine;
 }
 
 }  // namespace
@@ -143,11 +155,11 @@ Subcommand StatusCommand() {
       .name = "status",
       .summary = "Show the state and lag of the keyferry that runs in the data folder",
       .details =
-          R"(After it has ended, this still tells whether it was done or failed. With --dir repeated, several
-are shown as one. --wait also waits for a keyferry that is starting or restarting.)",
+          R"(After it has ended, this still tells whether it was done or failed. With --dir or --at repeated,
+several are shown as one. --wait also waits for a keyferry that is starting or restarting.)",
       .examples = {"keyferry status", "keyferry status --wait in-sync --timeout 600",
                    "keyferry status --dir shard-a --dir shard-b --json"},
-      .settings = {"dir", config::kWaitGroup},
+      .settings = {"dir", config::kWaitGroup, config::kReachGroup},
       .several_dirs = true,
       .stops_on_signal = true,
       .run = ShowStatus,

@@ -7,6 +7,8 @@
 #include <string_view>
 #include <vector>
 
+#include "cli/control/whereabouts.h"
+#include "config/load.h"
 #include "config/options.h"
 #include "config/setting.h"
 #include "core/base/status.h"
@@ -22,12 +24,11 @@ struct Invocation {
   std::set<std::string> given;        // The settings that were on the command line.
   net::Loop& loop;                    // The main thread's.
 
-  // Every --dir.
-  [[nodiscard]] std::vector<std::string> dirs() const {
-    std::vector<std::string> all = options.more_dirs;
-    all.insert(all.begin(), options.dir);
-    return all;
-  }
+  const config::LoadRequest& settings;  // From which `options` were read.
+  std::string_view version;
+
+  // Every --at and --dir. With --at, a folder counts only if it is on the command line.
+  [[nodiscard]] std::vector<control::Whereabouts> places() const;
 };
 
 struct Subcommand {
@@ -42,7 +43,7 @@ struct Subcommand {
   std::vector<std::string_view> settings;
   // Flags and YAML keys that no other subcommand needs. `run` keeps their fields alive.
   std::vector<config::Setting> own_settings;
-  bool several_dirs = false;  // Whether --dir may be repeated.
+  bool several_dirs = false;  // Whether --dir and --at may be repeated.
   // Whether SIGINT and SIGTERM stop Invocation::loop, instead of ending the process.
   bool stops_on_signal = false;
   // An error is printed as one line, and is exit status 2 for Code::kUsage and otherwise 3.

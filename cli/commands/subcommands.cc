@@ -15,6 +15,7 @@ Subcommand CutoverCommand();
 Subcommand LimitCommand();
 Subcommand ReleaseCommand();
 Subcommand ResyncCommand();
+Subcommand ReportCommand();
 Subcommand LagCommand();
 Subcommand AofCheckCommand();
 Subcommand AofInfoCommand();
@@ -22,11 +23,11 @@ Subcommand AofFreshestCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
-  return {MigrateCommand(), ProxyCommand(),    CheckCommand(),   StatusCommand(),
-          VerifyCommand(),  SwitchCommand(),   FinishCommand(),  UnfenceCommand(),
-          CutoverCommand(), LimitCommand(),    ReleaseCommand(), ResyncCommand(),
-          LagCommand(),     AofCheckCommand(), AofInfoCommand(), AofFreshestCommand(),
-          RewriteCommand()};
+  return {MigrateCommand(),     ProxyCommand(),  CheckCommand(),    StatusCommand(),
+          VerifyCommand(),      SwitchCommand(), FinishCommand(),   UnfenceCommand(),
+          CutoverCommand(),     LimitCommand(),  ReleaseCommand(),  ResyncCommand(),
+          ReportCommand(),      LagCommand(),    AofCheckCommand(), AofInfoCommand(),
+          AofFreshestCommand(), RewriteCommand()};
 }
 
 }  // namespace keyferry::cli

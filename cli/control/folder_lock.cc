@@ -39,7 +39,8 @@ Status MakePrivate(const std::string& dir) {
   if (stat(dir.c_str(), &folder) == 0 && (folder.st_mode & (S_IRWXG | S_IRWXO)) == 0) return {};
   KF_ASSIGN(const auto entries, io::RealFileSystem().List(dir));
   const bool ours = std::ranges::all_of(entries, [](const io::DirEntry& entry) {
-    return entry.name.starts_with("keyferry.") || entry.name.starts_with("shard-");
+    return entry.name.starts_with("keyferry.") || entry.name.starts_with("shard-") ||
+           entry.name == "pairs";
   });
   if (!ours || chmod(dir.c_str(), S_IRWXU) != 0) {
     log::Warn("others can list {}, though not read our files in it; chmod 700 closes it", dir);

@@ -14,6 +14,7 @@ namespace {
 using OrderedJson = nlohmann::ordered_json;
 
 constexpr int kLastReportVersion = 1;
+constexpr int kRecordVersion = 1;
 constexpr int kMaxDepth = 16;
 
 template <typename T, template <typename...> typename Template>
@@ -73,6 +74,7 @@ std::string FromHex(std::string_view hex) {
 template <typename T>
 void Decode(const OrderedJson& json, T& value) {
   if (json.is_null()) return;
+  if (json.is_number_float()) throw std::invalid_argument("not a whole number");
   if constexpr (std::is_arithmetic_v<T> || std::is_same_v<T, std::string>) {
     value = json.get<T>();
   } else if constexpr (std::is_enum_v<T>) {
@@ -89,10 +91,12 @@ void Decode(const OrderedJson& json, T& value) {
   } else if constexpr (kIs<T, std::optional>) {
     Decode(json, value.emplace());
   } else if constexpr (kIs<T, std::vector>) {
-    for (const OrderedJson& item : json) Decode(item, value.emplace_back());
+    for (const OrderedJson& item : json.get_ref<const OrderedJson::array_t&>())
+      Decode(item, value.emplace_back());
   } else if constexpr (kIs<T, std::map>) {
     for (const OrderedJson& item : json) Decode(item, value[item.at("db").get<Db>()]);
   } else {
+    if (!json.is_object()) throw std::invalid_argument("not an object");
     Fields(value, [&json](const char* name, auto&& field) {
       if (const auto found = json.find(name); found != json.end()) Decode(*found, field);
     });
@@ -113,18 +117,21 @@ std::string WriteVersioned(const T& value, int version) {
   return Dump(json) + "\n";
 }
 
+OrderedJson ParseShallow(std::string_view text) {
+  return OrderedJson::parse(text, [](int depth, OrderedJson::parse_event_t, OrderedJson&) {
+    if (depth > kMaxDepth) throw std::invalid_argument("nested too deeply");
+    return true;
+  });
+}
+
 template <typename T>
 Result<T> ReadVersioned(std::string_view text, int version) {
   try {
-    const OrderedJson json =
-        OrderedJson::parse(text, [](int depth, OrderedJson::parse_event_t, OrderedJson&) {
-          if (depth > kMaxDepth) throw std::invalid_argument("nested too deeply");
-          return true;
-        });
-    if (const int found = json.at("version").get<int>(); found != version) {
+    const OrderedJson json = ParseShallow(text);
+    if (const OrderedJson& found = json.at("version"); found != version) {
       return Error(Code::kFailed,
-                   "format version {} met version {}; use the same keyferry for both", found,
-                   version);
+                   "format version {} met version {}; use the same keyferry for both",
+                   Dump(found).substr(0, 20), version);
     }
     T value;
     Decode(json, value);
@@ -134,14 +141,51 @@ Result<T> ReadVersioned(std::string_view text, int version) {
   }
 }
 
+void RefuseUnknownFields(const OrderedJson& given, const OrderedJson& known) {
+  if (!given.is_object()) return;
+  for (const auto& member : given.items()) {
+    if (!known.contains(member.key())) throw std::invalid_argument("unknown field " + member.key());
+    RefuseUnknownFields(member.value(), known[member.key()]);
+  }
+}
+
+Result<control::Request> WithinBounds(Result<control::Request> request) {
+  constexpr uint64_t kMostPerSecond = uint64_t{1} << 50;
+  KF_TRY(request);
+  const config::VerifyOptions& verify = request->verify;
+  for (const Millis time :
+       {request->timeout, request->cutover.timeout, request->cutover.pause, verify.ttl_tolerance}) {
+    if (time < Millis(0) || time > 2 * net::kForever)
+      return Error(Code::kUsage, "a time is out of range");
+  }
+  for (const uint64_t count : {verify.sample_keys - 1, verify.keys_per_second.value_or(1) - 1,
+                               request->rate.bytes_per_second.value_or(0),
+                               request->rate.commands_per_second.value_or(0)}) {
+    if (count > kMostPerSecond) return Error(Code::kUsage, "a count or a rate is out of range");
+  }
+  return request;
+}
+
+void AddReadiness(OrderedJson& json, const migrate::Report& report) {
+  const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+  json["cutover"] = {{"safe", readiness.safe()}, {"reason", Encode(readiness.reason)}};
+  for (size_t i = 0; i < report.pairs.size(); ++i) AddReadiness(json["pairs"][i], report.pairs[i]);
+}
+
+void AddProvenance(OrderedJson& json, const Provenance& provenance) {
+  json["source"] = Encode(provenance.source);
+  json["target"] = Encode(provenance.target);
+  json["finished_unix_ms"] = Encode(provenance.finished);
+  json["version"] = Encode(std::string(provenance.version));
+}
+
 }  // namespace
 
 std::string TextToJson(const std::string& text) { return Dump(Encode(text)); }
 
 std::string ReportToJson(const migrate::Report& report) {
-  const migrate::Readiness readiness = migrate::JudgeReadiness(report);
   OrderedJson json = Encode(report);
-  json["cutover"] = {{"safe", readiness.safe()}, {"reason", Encode(readiness.reason)}};
+  AddReadiness(json, report);
   return Dump(json);
 }
 
@@ -156,7 +200,7 @@ std::string DifferenceToJson(const migrate::Difference& difference) {
 }
 
 std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
-                                  config::VerifyMode mode) {
+                                  config::VerifyMode mode, const Provenance& provenance) {
   const migrate::Findings known = findings.ok() ? *findings : migrate::Findings();
   migrate::DbCounts total;
   for (const auto& [db, counts] : known.databases) {
@@ -173,17 +217,22 @@ std::string FindingsToJsonMembers(const Result<migrate::Findings>& findings,
   }
   json["mode"] = Encode(mode);
   json["error"] = Encode(findings.status().message());
+  AddProvenance(json, provenance);
   const std::string text = Dump(json);
   return text.substr(1, text.size() - 2);
 }
 
 std::string ReleaseToJson(const migrate::ReleaseCounts& counts) { return Dump(Encode(counts)); }
 
-std::string CutoverToJson(const migrate::CutoverOutcome& outcome, std::optional<int> hook_status) {
+std::string CutoverToJson(const migrate::CutoverOutcome& outcome, std::optional<int> hook_status,
+                          const Provenance& provenance) {
   OrderedJson json = Encode(outcome);
   json["hook_status"] = Encode(hook_status);
+  AddProvenance(json, provenance);
   return Dump(json);
 }
+
+std::string RecordToJson(const MigrationRecord& record) { return Dump(Encode(record)); }
 
 std::string_view KindName(migrate::Difference::Kind kind) {
   return Names(kind).at(static_cast<size_t>(kind));
@@ -198,7 +247,37 @@ std::string ToLine(const control::ControlReply& reply) {
 }
 
 Result<control::Request> RequestFromLine(std::string_view line) {
-  return ReadVersioned<control::Request>(line, control::kVersion);
+  return WithinBounds(ReadVersioned<control::Request>(line, control::kVersion));
+}
+
+Result<control::Request> RequestFromBody(std::string_view command, std::string_view body) {
+  control::Request request{.timeout = net::kForever};
+  try {
+    const OrderedJson json = ParseShallow(body.empty() ? "{}" : body);
+    RefuseUnknownFields(json, Encode(request));
+    Decode(json, request);
+    Decode(OrderedJson(std::string(command)), request.command);
+  } catch (const std::exception& error) {
+    return Error(Code::kUsage, "not a request: {}", Quote(error.what()));
+  }
+  return WithinBounds(request);
+}
+
+std::string ReplyToBody(const control::ControlReply& reply) {
+  OrderedJson json = {
+      {"version", control::kVersion}, {"code", Encode(reply.code)}, {"error", Encode(reply.error)}};
+  if (reply.report) AddReadiness(json["report"] = Encode(*reply.report), *reply.report);
+  if (reply.outcome) json["outcome"] = Encode(*reply.outcome);
+  if (reply.record) json["record"] = Encode(*reply.record);
+  if (reply.findings) json["findings"] = Encode(*reply.findings);
+  if (reply.findings) json["differences"] = Encode(reply.differences);
+  return Dump(json) + "\n";
+}
+
+std::string ToLine(const RecordEvent& event) { return WriteVersioned(event, kRecordVersion); }
+
+Result<RecordEvent> EventFromLine(std::string_view line) {
+  return ReadVersioned<RecordEvent>(line, kRecordVersion);
 }
 
 Result<control::ControlReply> ReplyFromLine(std::string_view line) {

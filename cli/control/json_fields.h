@@ -19,8 +19,15 @@ constexpr auto Names(Code) {
                     "damaged", "no-space", "gone",  "failed",  "unsupported"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status",  "wait",  "verify", "cutover", "joint-cutover",
-                    "rewrite", "limit", "resync", "switch",  "finish"};
+  return std::array{"status", "wait",   "verify", "cutover", "joint-cutover", "rewrite",
+                    "limit",  "resync", "switch", "finish",  "settle",        "record"};
+}
+constexpr auto Names(migrate::JointOrder::Verdict) {
+  return std::array{"ask", "commit", "abort", "dismiss"};
+}
+constexpr auto Names(RecordEvent::Kind) {
+  return std::array{"start",  "servers", "state",   "skipped", "verify",
+                    "switch", "cutover", "command", "end"};
 }
 constexpr auto Names(config::FenceMode) { return std::array{"auto", "none"}; }
 constexpr auto Names(migrate::Direction) { return std::array{"forward", "reverse"}; }
@@ -45,7 +52,9 @@ void Fields(migrate::ShardReport& shard, auto&& field) {
   field("state", shard.state);
   field("error", shard.error);
   field("source", shard.source);
+  field("source_server", shard.source_server);
   field("protocol", shard.protocol);
+  field("awaits_turn", shard.awaits_turn);
   field("source_reset", shard.source_reset);
   field("source_offset", shard.source_offset);
   field("received_offset", shard.received_offset);
@@ -65,6 +74,7 @@ void Fields(migrate::ShardReport& shard, auto&& field) {
   field("commands_filtered", shard.commands_filtered);
   field("commands_refused", shard.commands_refused);
   field("skipped", shard.skipped);
+  field("first_skipped", shard.first_skipped);
   field("keys_repaired", shard.keys_repaired);
   field("keys_in_doubt", shard.keys_in_doubt);
   field("source_clock_skew_ms", shard.source_clock_skew);
@@ -93,6 +103,20 @@ void Fields(migrate::IdleSideReport& side, auto&& field) {
   field("clients_unmoved", side.clients_unmoved);
 }
 
+void Fields(migrate::JointReport& joint, auto&& field) {
+  field("id", joint.id);
+  field("decider", joint.decider);
+  field("made", joint.made);
+  field("pause_ends_unix_ms", joint.pause_ends);
+  field("dismissed", joint.dismissed);
+}
+
+void Fields(migrate::SidecarRow& row, auto&& field) {
+  field("name", row.name);
+  field("state", row.state);
+  field("error", row.error);
+}
+
 void Fields(migrate::Report& report, auto&& field) {
   field("state", report.state);
   field("error", report.error);
@@ -100,6 +124,7 @@ void Fields(migrate::Report& report, auto&& field) {
   field("direction", report.direction);
   field("source", report.source);
   field("target", report.target);
+  field("target_server", report.target_server);
   field("lag_bytes", report.lag_bytes);
   field("lag_ms", report.lag);
   field("source_keys", report.source_keys);
@@ -114,7 +139,14 @@ void Fields(migrate::Report& report, auto&& field) {
   field("known_difference", report.known_difference);
   field("slots_left_out", report.slots_left_out);
   field("source_ids", report.source_ids);
+  field("id", report.id);
+  field("switches", report.switches);
+  field("joint_cutover", report.joint_cutover);
+  field("sidecars", report.sidecars);
   field("shards", report.shards);
+  field("name", report.name);
+  field("of_pairs", report.of_pairs);
+  field("pairs", report.pairs);
 }
 
 void Fields(migrate::Difference& difference, auto&& field) {
@@ -123,6 +155,7 @@ void Fields(migrate::Difference& difference, auto&& field) {
   field("kind", difference.kind);
   field("detail", difference.detail);
   field("repaired", difference.repaired);
+  field("pair", difference.pair);
 }
 
 void Fields(migrate::DbCounts& counts, auto&& field) {
@@ -159,6 +192,11 @@ void Fields(migrate::check::Finding& finding, auto&& field) {
   field("cure", finding.cure);
 }
 
+void Fields(migrate::FinalOffset& each, auto&& field) {
+  field("source", each.source);
+  field("offset", each.offset);
+}
+
 void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
   field("paused", outcome.paused);
   field("took_ms", outcome.took);
@@ -166,9 +204,35 @@ void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
   field("keys", outcome.keys);
   field("deadlines", outcome.deadlines);
   field("warnings", outcome.warnings);
+  field("offsets", outcome.offsets);
   field("findings", outcome.findings);
   field("fenced", outcome.fenced);
   field("clients_closed", outcome.clients_closed);
+}
+
+void Fields(RecordEvent& event, auto&& field) {
+  field("unix_ms", event.time);
+  field("kind", event.kind);
+  field("text", event.text);
+  field("source", event.source);
+  field("target", event.target);
+  field("forced", event.forced);
+  field("details", event.details);
+  field("findings", event.findings);
+  field("outcome", event.outcome);
+  field("pair", event.pair);
+}
+
+void Fields(MigrationRecord& record, auto&& field) {
+  field("sha256", record.sha256);
+  field("damaged_lines", record.damaged_lines);
+  field("events", record.events);
+}
+
+void Fields(migrate::JointOrder& order, auto&& field) {
+  field("id", order.id);
+  field("decider", order.decider);
+  field("verdict", order.verdict);
 }
 
 // The report file and the hook stay with the client.
@@ -206,6 +270,9 @@ void Fields(control::Request& request, auto&& field) {
   field("cutover", request.cutover);
   field("switch", request.switching);
   field("rate", request.rate);
+  field("joint", request.joint);
+  field("pair", request.pair);
+  field("only", request.only);
 }
 
 void Fields(control::VerifyProgress& progress, auto&& field) {
@@ -224,6 +291,8 @@ void Fields(control::ControlReply& reply, auto&& field) {
   field("report", reply.report);
   field("findings", reply.findings);
   field("outcome", reply.outcome);
+  field("record", reply.record);
+  field("differences", reply.differences);
 }
 
 }  // namespace keyferry::cli

@@ -7,9 +7,11 @@
 #include <optional>
 #include <string>
 
+#include "cli/control/record.h"
 #include "config/options.h"
 #include "core/base/status.h"
 #include "core/net/stream.h"
+#include "migrate/handover/joint_promise.h"
 #include "migrate/report/cutover_outcome.h"
 #include "migrate/report/status_report.h"
 #include "migrate/report/verify_findings.h"
@@ -23,8 +25,9 @@ inline constexpr int kVersion = 1;
 // client.
 inline constexpr std::string_view kGoLine = "go\n";
 
-// kJointCutover says when it is ready, and does nothing final before the client says go. kSwitch
-// does the same, and then says so again, for the client to run the hook and say go once more.
+// kJointCutover says when it is ready, and does nothing final before the client says go. It then
+// makes its promise, says so again, and takes a second go as the decision. kSwitch says that it is
+// ready before it records the switch, and again after it, for the client to run the hook.
 enum class Command {
   kStatus,
   kWait,
@@ -35,7 +38,9 @@ enum class Command {
   kLimit,
   kResync,
   kSwitch,
-  kFinish
+  kFinish,
+  kSettle,
+  kRecord
 };
 
 struct Request {
@@ -45,6 +50,11 @@ struct Request {
   config::CutoverOptions cutover;
   config::SwitchOptions switching;
   config::RateOptions rate;
+  migrate::JointOrder joint;
+  // For a process with pairs. kStatus, kWait and kLimit act on all that match any of `only`, and
+  // the rest on one `pair`.
+  std::string pair;
+  std::vector<std::string> only;
 };
 
 struct VerifyProgress {
@@ -65,6 +75,9 @@ struct ControlReply {
   std::optional<migrate::Report> report;
   std::optional<migrate::Findings> findings;
   std::optional<migrate::CutoverOutcome> outcome;
+  std::optional<MigrationRecord> record;
+  std::vector<migrate::Difference>
+      differences;  // The first, for a client that gets only this reply.
 
   static ControlReply From(const Status& status) {
     return {.code = status.code(), .error = status.message()};

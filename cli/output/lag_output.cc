@@ -43,6 +43,13 @@ std::vector<Row> RowsOf(const lag::FleetReport& report) {
     if (!master.error.empty()) {
       rows.push_back(
           {kUnreachableRank, 0, {"error", master.address, "-", "-", "-", "-", master.error}});
+    } else if (master.missing_replicas > 0) {
+      rows.push_back(
+          {kUnreachableRank,
+           0,
+           {"too-few", master.address, "-", "-", "-", "-",
+            fmt::format("it has {}, and should have {}", Counted(master.attached(), "replica"),
+                        master.attached() + master.missing_replicas)}});
     } else if (master.replicas.empty()) {
       rows.push_back(
           {kNoReplicasRank, 0, {"-", master.address, "-", "-", "-", "-", "no replicas"}});
@@ -59,6 +66,7 @@ Json ToJson(const lag::ReplicaReport& replica) {
   Json json;
   json["address"] = replica.address;
   json["link"] = OrNull(replica.link);
+  json["attached"] = replica.attached;
   json["acks"] = OrNull(replica.acks);
   json["verdict"] = lag::VerdictName(replica.verdict);
   json["lag_bytes"] = OrNull(replica.lag_bytes);
@@ -76,6 +84,7 @@ Json ToJson(const lag::MasterReport& master) {
   json["address"] = master.address;
   json["error"] = OrNull(master.error);
   json["offset"] = OrNull(master.offset);
+  json["missing_replicas"] = master.missing_replicas;
   Json& replicas = json["replicas"] = Json::array();
   for (const lag::ReplicaReport& replica : master.replicas) replicas.push_back(ToJson(replica));
   return json;
@@ -86,6 +95,8 @@ Json ToJson(const lag::MasterReport& master) {
 std::string FleetSummary(const lag::FleetReport& report) {
   std::string summary = Counted(report.masters.size(), "master");
   if (const size_t dead = report.unreachable()) summary += fmt::format(" ({} unreachable)", dead);
+  if (const size_t few = report.short_of_replicas())
+    summary += fmt::format(" ({} with too few replicas)", few);
   size_t replicas = 0;
   std::vector<std::string> parts;
   for (const lag::Verdict verdict : lag::kVerdicts) {

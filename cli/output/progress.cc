@@ -1,8 +1,9 @@
 #include "cli/output/progress.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
+#include <map>
 
 #include "cli/output/format.h"
 #include "core/base/text.h"
@@ -67,6 +68,19 @@ uint64_t Sum(const Report& report, uint64_t ShardReport::*field) {
   return sum;
 }
 
+std::string CountStates(const Report& report) {
+  std::map<State, size_t> counts;
+  for (const Report& pair : report.pairs) ++counts[pair.state];
+  std::vector<std::string> parts;
+  parts.reserve(counts.size());
+  for (const auto& [state, count] : counts)
+    parts.push_back(fmt::format("{} {}", count, StateName(state)));
+  const auto switched =
+      std::ranges::count(report.pairs, migrate::Direction::kReverse, &Report::direction);
+  return fmt::format("{}: {}{}", Counted(report.pairs.size(), "pair"), fmt::join(parts, ", "),
+                     switched > 0 ? fmt::format("; {} switched", switched) : "");
+}
+
 std::string FormatLag(std::optional<Millis> lag, std::optional<int64_t> bytes) {
   if (!bytes) return lag ? FormatDuration(*lag) : "unknown";
   const std::string size = FormatBytes(std::max<int64_t>(*bytes, 0));
@@ -74,6 +88,8 @@ std::string FormatLag(std::optional<Millis> lag, std::optional<int64_t> bytes) {
 }
 
 std::string ProgressLine::Next(SteadyTime now, const Report& report) {
+  if (report.of_pairs)
+    return CountStates(report) + (report.error.empty() ? "" : "; " + report.error);
   commands_.Note(now, Sum(report, &ShardReport::commands_applied));
   std::string line(StateName(report.state));
   if (report.state == State::kConnecting && report.error.empty()) line += " to " + report.source;

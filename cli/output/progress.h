@@ -27,6 +27,9 @@ class Pace {
 
 uint64_t Sum(const migrate::Report& report, uint64_t migrate::ShardReport::*field);
 
+// "540 pairs: 1 failed, 539 in-sync; 20 switched".
+std::string CountStates(const migrate::Report& report);
+
 // "3 ms (120 B)", or "unknown".
 std::string FormatLag(std::optional<Millis> lag, std::optional<int64_t> bytes);
 

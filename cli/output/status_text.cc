@@ -116,16 +116,54 @@ std::string ShardTable(const Report& report) {
                     shard.protocol.empty() ? "-" : shard.protocol, OrDash(shard.source_offset),
                     OrDash(report.target.empty() ? shard.durable_offset : shard.applied_offset),
                     shard.lag ? FormatDuration(*shard.lag) : "-", std::to_string(shard.full_syncs),
-                    FormatBytes(shard.disk_bytes), report.shards.size() > 1 ? shard.error : ""});
+                    FormatBytes(shard.disk_bytes),
+                    shard.awaits_turn          ? "waiting for its turn to take a snapshot"
+                    : report.shards.size() > 1 ? shard.error
+                                               : ""});
   }
   if (report.target.empty()) rows[0][4] = "DURABLE";
   return FormatTable(rows, "lllrrrrrl");
 }
 
+std::string SidecarTable(const Report& report) {
+  StatusRows rows = {{"SIDECAR", "STATE", ""}};
+  for (const migrate::SidecarRow& row : report.sidecars)
+    rows.push_back(
+        {row.name, row.state ? std::string(StateName(*row.state)) : "no answer", row.error});
+  return report.sidecars.empty() ? "" : "\n" + FormatTable(rows, "lll");
+}
+
+std::string PairsToText(const Report& report, WallTime now) {
+  StatusRows overview = {{"pairs", CountStates(report)}};
+  if (report.state != State::kDone) {
+    const migrate::Readiness readiness = migrate::JudgeReadiness(report);
+    overview.push_back({"lag", FormatLag(report.lag, report.lag_bytes)});
+    overview.push_back({"switch", readiness.safe() ? "safe" : "not safe: " + readiness.reason});
+  }
+  for (const std::string& warning : report.warnings) overview.push_back({"warning", warning});
+  StatusRows rows = {{"PAIR", "STATE", "SERVING", "LAG", "KEYS", "VERIFIED", ""}};
+  for (const Report& pair : report.pairs) {
+    const bool runs = pair.state != State::kDone && pair.state != State::kFailed;
+    rows.push_back(
+        {pair.name, std::string(StateName(pair.state)), ServingSide(pair),
+         runs && pair.lag ? FormatDuration(*pair.lag) : "-",
+         pair.target_keys ? FormatCount(*pair.target_keys) : "-",
+         pair.last_verify ? DescribeVerify(*pair.last_verify, now) : "-",
+         !pair.error.empty() || pair.warnings.empty() ? pair.error : pair.warnings.front()});
+  }
+  return FormatTable(overview, "ll") + SidecarTable(report) + "\n" + FormatTable(rows, "lllrrll");
+}
+
 }  // namespace
 
+std::string ServingSide(const Report& pair) {
+  // A cutover ends a migration without turning it round.
+  return pair.state == State::kDone && !pair.idle_side ? pair.target : pair.source;
+}
+
 std::string ReportToText(const Report& report, WallTime now) {
-  const std::string overview = FormatTable(Overview(report, now), "ll");
+  if (report.of_pairs) return PairsToText(report, now);
+  const std::string overview = FormatTable(Overview(report, now), "ll") + SidecarTable(report);
   return report.shards.empty() ? overview : overview + "\n" + ShardTable(report);
 }
 

@@ -51,15 +51,28 @@ std::string KindTable(const Findings& findings) {
 }
 
 std::string ExampleTable(const std::vector<Difference>& examples, uint64_t total) {
-  VerifyRows rows = {{"DB", "KIND", "KEY", ""}};
+  VerifyRows rows = {{"PAIR", "DB", "KIND", "KEY", ""}};
   for (const Difference& example : examples) {
-    rows.push_back({std::to_string(example.db), std::string(KindName(example.kind)),
+    rows.push_back({example.pair, std::to_string(example.db), std::string(KindName(example.kind)),
                     Quote(example.key), example.detail + (example.repaired ? " (repaired)" : "")});
   }
-  std::string table = FormatTable(rows, "rlll");
+  const bool of_pairs = !examples.front().pair.empty();
+  for (auto& row : rows) row.erase(row.begin(), row.begin() + (of_pairs ? 0 : 1));
+  std::string table = FormatTable(rows, of_pairs ? "lrlll" : "rlll");
   if (total <= examples.size()) return table;
   return fmt::format("{}and {} more; --report FILE or --json lists them all\n", table,
                      FormatCount(total - examples.size()));
+}
+
+Status CannotWrite(const std::string& path, Code code) {
+  return Error(code, "cannot write the report {}: {}", path, std::strerror(errno));
+}
+
+}  // namespace
+
+bool Agree(const Findings& findings) {
+  const uint64_t count = CountDifferences(findings);
+  return count == 0 ? findings.equal : findings.repaired >= count;
 }
 
 std::string Conclusion(const Findings& findings, config::VerifyMode mode) {
@@ -76,17 +89,6 @@ std::string Conclusion(const Findings& findings, config::VerifyMode mode) {
   if (findings.repaired == 0) return "NOT EQUAL: " + Counted(count, "difference") + ".";
   return fmt::format("NOT EQUAL: {}, of which {} repaired.", Counted(count, "difference"),
                      FormatCount(findings.repaired));
-}
-
-Status CannotWrite(const std::string& path, Code code) {
-  return Error(code, "cannot write the report {}: {}", path, std::strerror(errno));
-}
-
-}  // namespace
-
-bool Agree(const Findings& findings) {
-  const uint64_t count = CountDifferences(findings);
-  return count == 0 ? findings.equal : findings.repaired >= count;
 }
 
 std::string FindingsToText(const Findings& findings, config::VerifyMode mode,
@@ -132,12 +134,16 @@ void VerifyOutput::ShowProgress(uint64_t done, uint64_t total) {
   log::Info("{}", line);
 }
 
-Status VerifyOutput::Finish(const Result<Findings>& findings) {
+Status VerifyOutput::Finish(const Result<Findings>& findings, const Provenance& provenance,
+                            const PairResults& pairs) {
   live_.Show("");
   const config::VerifyMode mode = options_.verify.mode;
-  json_ += (differences_ > 0 ? "\n]," : "],") + FindingsToJsonMembers(findings, mode) + "}\n";
+  json_ += (differences_ > 0 ? "\n]," : "],") + FindingsToJsonMembers(findings, mode, provenance) +
+           (pairs.empty() ? "" : ",\"pairs\":" + PairResultsToJson(pairs)) + "}\n";
   Flush();
-  if (findings.ok() && !options_.json) Print(FindingsToText(*findings, mode, examples_));
+  if (options_.json) return file_status_;
+  if (!pairs.empty()) Print(PairResultsToTable(pairs) + "\n");
+  if (findings.ok()) Print(FindingsToText(*findings, mode, examples_));
   return file_status_;
 }
 

@@ -6,7 +6,9 @@
 #include <string>
 #include <vector>
 
+#include "cli/control/json.h"
 #include "cli/output/console.h"
+#include "cli/output/pair_results.h"
 #include "cli/output/progress.h"
 #include "config/options.h"
 #include "migrate/report/verify_findings.h"
@@ -16,6 +18,8 @@ namespace keyferry::cli {
 // Whether the two sides agree now: they were equal, or every difference has been mended.
 bool Agree(const migrate::Findings& findings);
 
+// One sentence.
+std::string Conclusion(const migrate::Findings& findings, config::VerifyMode mode);
 std::string FindingsToText(const migrate::Findings& findings, config::VerifyMode mode,
                            const std::vector<migrate::Difference>& examples);
 
@@ -28,7 +32,8 @@ class VerifyOutput {
   void Add(const migrate::Difference& difference);
   void ShowProgress(uint64_t done, uint64_t total);
   // The JSON is whole even after an error, which it then holds.
-  Status Finish(const Result<migrate::Findings>& findings);
+  Status Finish(const Result<migrate::Findings>& findings, const Provenance& provenance,
+                const PairResults& pairs);
 
  private:
   struct Closer {

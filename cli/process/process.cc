@@ -1,6 +1,7 @@
 #include "cli/process/process.h"
 
 #include <fcntl.h>
+#include <malloc.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -19,7 +20,7 @@ constexpr Millis kSameSignal{50};
 std::atomic<net::Loop*> loop_to_stop = nullptr;
 std::atomic<SteadyTime> first_signal = SteadyTime();
 
-// RequestStop sets an atomic and calls uv_async_send, both of which a handler may do.
+// RequestStop sets an atomic and wakes the loop, both of which a handler may do.
 void OnSignal(int signal) {
   const int saved_errno = errno;
   SteadyTime first;
@@ -58,13 +59,16 @@ void PrepareProcess() {
   setrlimit(RLIMIT_NOFILE, &files);
 }
 
+void GiveBackFreeMemory() { malloc_trim(0); }
+
 void HidePasswords(std::span<char*> args) {
   bool password_is_next = false;
   for (char* arg : args) {
     const std::string_view text = arg;
     const size_t equals = std::min(text.find('='), text.size());
     const bool password_flag =
-        text.starts_with("--") && text.substr(0, equals).ends_with("-password");
+        text.starts_with("--") && (text.substr(0, equals).ends_with("-password") ||
+                                   text.substr(0, equals).ends_with("-token"));
     const size_t scheme_end = text.find("://");
     const size_t login_end = text.rfind('@');
     if (password_is_next) {

@@ -13,6 +13,9 @@ inline constexpr int kExitBySignal = 128;  // Plus the signal, as shells have it
 // files as the system does: a large cluster needs several for each shard.
 void PrepareProcess();
 
+// What hundreds of threads have freed would otherwise stay with the process.
+void GiveBackFreeMemory();
+
 // Overwrites passwords in the arguments, which `ps` shows to every user.
 void HidePasswords(std::span<char*> args);
 

@@ -4,26 +4,28 @@
 
 #include <algorithm>
 #include <map>
+#include <span>
 
 #include "cli/control/control_client.h"
-#include "cli/output/format.h"
 #include "core/base/log.h"
+#include "core/base/text.h"
 
 namespace keyferry::cli {
 namespace {
 
 using migrate::CutoverOutcome;
 
-// A sidecar that got no go cannot have cut over, so its silence need not be waited out.
+// A sidecar that got no go has done nothing final, so its silence need not be waited out.
 constexpr Millis kCallOffTimeout = std::chrono::seconds(3);
+constexpr Millis kBetweenLooksForSilence{200};
 
 struct Member {
-  std::string dir;
+  std::string name;
   std::string target;
   control::Call call;
-  bool ready = false;
-  bool switched = false;  // It waits for the hook.
+  int steps = 0;  // How often it has said that it is ready.
   bool ended = false;
+  bool lost = false;  // It ended without its last reply.
   Status error;
   CutoverOutcome outcome;
   SteadyTime pause_end;
@@ -34,124 +36,196 @@ struct Member {
 
 class JointCutover {
  public:
-  JointCutover(net::Loop& loop, const config::CutoverOptions& options, bool several)
-      : loop_(loop), options_(options), several_(several) {}
-
-  void MakeASwitch(const config::SwitchOptions& options, std::function<bool()> move_clients) {
-    switch_ = options;
-    move_clients_ = std::move(move_clients);
+  JointCutover(net::Loop& loop, const config::CutoverOptions& options)
+      : loop_(loop), options_(options) {}
+  // So that a wave of them goes no further.
+  ~JointCutover() {
+    if (interrupted_) loop_.RequestStop();
   }
+  JointCutover(const JointCutover&) = delete;
+  JointCutover& operator=(const JointCutover&) = delete;
 
-  Status Add(const FolderReport& sidecar) {
-    control::Request request{
-        .command = several_ ? control::Command::kJointCutover : control::Command::kCutover,
-        .cutover = options_};
-    if (switch_)
-      request = {.command = control::Command::kSwitch, .cutover = options_, .switching = *switch_};
-    KF_ASSIGN(control::Call call, control::Call::Start(loop_, sidecar.dir, request));
-    members_.push_back({sidecar.dir, sidecar.report.target, std::move(call)});
+  // None is asked unless all can be reached.
+  Status Start(const std::vector<SidecarReport>& sidecars, const control::Request& request) {
+    for (const SidecarReport& sidecar : sidecars) {
+      KF_ASSIGN(control::Call call, control::Call::Connect(loop_, sidecar.place));
+      members_.push_back({sidecar.place.name(), sidecar.report.target, std::move(call)});
+    }
+    for (Member& member : members_) member.call.Start(request);
     return {};
   }
 
-  Result<CutoverOutcome> Run() {
-    while (!std::ranges::all_of(members_, &Member::ended)) {
-      const Status waited = loop_.WaitUntil(
-          [this] { return std::ranges::any_of(members_, &Member::has_news); }, Until(give_up_));
-      if (waited.Is(Code::kTimeout) && !cause_.ok()) break;
-      if (waited.Is(Code::kTimeout)) CallOff(Laggards());
+  Result<DecidedCutover> CutOverAlone() {
+    Status heard = Await(members_, kLast, Wait::kFirstTrouble);
+    if (heard.Is(Code::kStopped)) {
+      members_.front().call.Cancel();
+      heard = Await(members_, kLast, Wait::kAllAreHeard);
+    }
+    if (heard.ok()) return DecidedCutover{Total()};
+    if (!members_.front().lost) return heard.In("no cutover");
+    return Error(Code::kFailed,
+                 "no cutover: {}; do not move the clients unless `keyferry status` says done, and "
+                 "otherwise start that migration again",
+                 heard.message());
+  }
+
+  Result<DecidedCutover> CutOverSeveral(const std::string& id) {
+    Status ready = Await(members_, 1, Wait::kFirstTrouble);
+    if (ready.ok()) Go(members_);
+    const bool promised = ready.ok();
+    if (ready.ok()) ready = Await(members_, 2, Wait::kFirstTrouble);
+    if (ready.ok()) ready = Decide(kLast);
+    if (ready.Is(Code::kGone)) {
+      return Error(
+          Code::kFailed,
+          "{}. It is not known whether the cutover was decided, so do not move the clients: {}",
+          ready.message(), kAgain);
+    }
+    if (!ready.ok()) return CalledOff(ready, promised);
+    Go(others());
+    const Status confirmed = Await(others(), kLast, Wait::kAllAreHeard);
+    return DecidedCutover{Total(), id, confirmed};
+  }
+
+  Result<CutoverOutcome> Switch(const std::function<bool()>& move_clients) {
+    Status ready = Await(members_, 1, Wait::kFirstTrouble);
+    // A dry run ends by itself.
+    if (ready.ok() && std::ranges::all_of(members_, &Member::ended)) return Total();
+    if (!ready.ok()) {
+      CallOff();
+      return ready.In("no switch");
+    }
+    Status made = Decide(2);
+    if (made.ok()) Go(others());
+    if (made.ok()) made = Await(others(), 2, Wait::kAllAreHeard);
+    if (made.ok() && move_clients()) {
+      Go(members_);
+    } else {
+      Cancel();
+    }
+    const Status ended = Await(members_, kLast, Wait::kAllAreHeard);
+    if (made.ok() && ended.ok()) return Total();
+    return Error(
+        Code::kFailed,
+        "{}. The switch may be made in part or in full, and no write is lost either way: {}",
+        (made.ok() ? ended : made).message(), kAgain);
+  }
+
+ private:
+  static constexpr int kLast = 3;  // A step that only the last reply reaches.
+  static constexpr std::string_view kAgain =
+      "make sure that each keyferry runs and can be reached, and give the same command again";
+  enum class Wait { kFirstTrouble, kAllAreHeard };
+
+  std::span<Member> others() { return std::span(members_).subspan(1); }
+  [[nodiscard]] std::string Prefix(const Member& member) const {
+    return members_.size() > 1 ? member.name + ": " : "";
+  }
+
+  // Until each of `whom` has come to `step` or ended, and gives the first error. With kFirstTrouble
+  // a stop ends the wait, and so does --timeout from when the first is ready.
+  Status Await(std::span<Member> whom, int step, Wait until,
+               SteadyTime give_up = SteadyTime::max()) {
+    const auto arrived = [&](const Member& member) { return member.ended || member.steps >= step; };
+    for (;;) {
+      const auto failed =
+          std::ranges::find_if(whom, [](const Member& member) { return !member.error.ok(); });
+      const bool all = std::ranges::all_of(whom, arrived);
+      if (failed != whom.end() && (all || until == Wait::kFirstTrouble)) return failed->error;
+      if (SteadyNow() >= give_up)
+        return all ? Status(Code::kTimeout, "the timeout has passed") : Laggards(step);
+      if (all) return {};
+      const auto waits = [&](const Member& member) {
+        return !member.ended && member.steps >= step;
+      };
+      if (until == Wait::kFirstTrouble && std::ranges::any_of(whom, waits))
+        give_up = std::min(give_up, SteadyNow() + options_.timeout);
+      const Status waited =
+          loop_.WaitUntil([this] { return std::ranges::any_of(members_, &Member::has_news); },
+                          kBetweenLooksForSilence);
       if (waited.Is(Code::kStopped)) {
         loop_.Resume();
-        CallOff(Error(Code::kStopped, "interrupted, and the migration goes on"));
+        interrupted_ = true;
+        if (until == Wait::kFirstTrouble)
+          return {Code::kStopped, "interrupted, and the migration goes on"};
       }
       for (Member& member : members_) {
         while (member.has_news()) Hear(member);
       }
-      if (undecided() && std::ranges::all_of(members_, &Member::ready)) Go();
-      if (went_ && move_clients_) MoveClientsOnceAllHaveSwitched();
-    }
-    if (std::ranges::all_of(members_, &Member::cut_over)) return Total();
-    if (switch_ && went_) {
-      return Error(Code::kFailed,
-                   "{}. The switch may be made in part or in full, and no write is lost either "
-                   "way: make sure that each keyferry runs, and give the same command again",
-                   cause_.message());
-    }
-    if (std::ranges::any_of(members_, &Member::cut_over)) return Torn();
-    return cause_.In(switch_ ? "no switch" : "no cutover");
-  }
-
- private:
-  [[nodiscard]] bool undecided() const { return !went_ && cause_.ok(); }
-  [[nodiscard]] std::string Prefix(const Member& member) const {
-    return several_ ? member.dir + ": " : "";
-  }
-
-  void MoveClientsOnceAllHaveSwitched() {
-    if (cause_.ok() && !std::ranges::all_of(members_, &Member::switched)) return;
-    const bool moved = cause_.ok() && move_clients_();
-    move_clients_ = nullptr;
-    for (Member& member : members_) {
-      if (!member.ended) moved ? member.call.Go() : member.call.Cancel();
     }
   }
 
   void Hear(Member& member) {
     const Result<control::ControlReply> reply = member.call.Next(Millis(0));
-    if (!reply.ok()) return Fail(member, Lost(reply.status()));
-    if (!reply->step.empty()) log::Info("{}{}", Prefix(member), reply->step);
-    member.switched |= reply->ready && went_;
-    if (reply->ready && undecided()) {
-      member.ready = true;
-      give_up_ = std::min(give_up_, SteadyNow() + options_.timeout);
+    member.ended = !reply.ok() || reply->last;
+    if (!reply.ok()) {
+      member.lost = true;
+      member.error = reply.status();
+      return;
     }
+    if (!reply->step.empty()) log::Info("{}{}", Prefix(member), reply->step);
+    member.steps += reply->ready ? 1 : 0;
     if (!reply->last) return;
-    const std::optional<CutoverOutcome>& outcome = reply->outcome;
-    if (!outcome) return Fail(member, Error(Code::kFailed, "{}{}", Prefix(member), reply->error));
-    member.ended = true;
-    member.outcome = *outcome;
-    member.pause_end = SteadyNow() + outcome->pause_left;
+    if (!reply->outcome) member.error = Error(Code::kFailed, "{}{}", Prefix(member), reply->error);
+    member.outcome = reply->outcome.value_or(CutoverOutcome());
+    member.pause_end = SteadyNow() + member.outcome.pause_left;
   }
 
-  // Without its last reply, we cannot know how far a sidecar got once it was free to finish.
-  [[nodiscard]] Status Lost(const Status& error) const {
-    if (switch_ || (several_ && !went_)) return error;
-    return Error(Code::kFailed,
-                 "{}; do not move the clients unless `keyferry status` says done, and otherwise "
-                 "start that migration again",
-                 error.message());
+  static void Go(std::span<Member> whom) {
+    for (Member& member : whom) {
+      if (!member.ended) member.call.Go();
+    }
   }
 
-  void Fail(Member& member, const Status& error) {
-    member.ended = true;
-    member.error = error;
-    CallOff(error);
-    if (cause_.ok()) cause_ = error;
-  }
-
-  void CallOff(const Status& cause) {
-    if (!undecided()) return;
-    cause_ = cause;
-    give_up_ = SteadyNow() + (several_ ? kCallOffTimeout : net::kForever);
+  void Cancel() {
     for (Member& member : members_) {
       if (!member.ended) member.call.Cancel();
     }
   }
 
-  void Go() {
-    if (Until(give_up_) <= Millis(0))
-      return CallOff(Error(Code::kTimeout, "the timeout has passed"));
-    went_ = true;
-    give_up_ = SteadyNow() + net::kForever;
-    for (Member& member : members_) member.call.Go();
+  void CallOff() {
+    Cancel();
+    Await(members_, kLast, Wait::kAllAreHeard,
+          members_.size() > 1 ? SteadyNow() + kCallOffTimeout : SteadyTime::max())
+        .Ignore();
   }
 
-  [[nodiscard]] Status Laggards() const {
-    std::vector<std::string> dirs;
+  // kGone if the decider's answer is not heard.
+  Status Decide(int step) {
+    const std::span<Member> decider = std::span(members_).first(1);
+    if (members_.size() > 1) log::Info("all are ready, and {} decides", decider.front().name);
+    Go(decider);
+    const Status decided = Await(decider, step, Wait::kAllAreHeard);
+    if (decided.ok() && members_.size() > 1) log::Info("decided; telling the others");
+    return decided.As(decider.front().lost ? Code::kGone : Code::kFailed);
+  }
+
+  Status CalledOff(const Status& cause, bool promised) {
+    CallOff();
+    // A sidecar of a release that makes no promises takes the first go for the decision.
+    if (const auto done = std::ranges::find_if(members_, &Member::cut_over);
+        done != members_.end()) {
+      return Error(Code::kFailed,
+                   "only a part was cut over ({}), and no hook was run. {}. Writes to that part no "
+                   "longer reach the target: stop the writers, cut over the rest with --force, and "
+                   "check with `keyferry verify SOURCE TARGET` before moving the clients",
+                   done->name, cause.message());
+    }
+    if (!promised || std::ranges::all_of(members_, [](const Member& member) {
+          return member.ended && !member.lost;
+        }))
+      return cause.In("no cutover");
+    return Error(Code::kFailed, "no cutover: {}. A sidecar may be waiting to hear that: {}",
+                 cause.message(), kAgain);
+  }
+
+  [[nodiscard]] Status Laggards(int step) const {
+    std::vector<std::string> names;
     for (const Member& member : members_) {
-      if (!member.ready) dirs.push_back(member.dir);
+      if (member.steps < step && !member.ended) names.push_back(member.name);
     }
     return Error(Code::kTimeout, "{} did not get ready in time, and every migration goes on",
-                 fmt::join(dirs, ", "));
+                 fmt::join(names, ", "));
   }
 
   // Over those that were cut over.
@@ -173,6 +247,7 @@ class JointCutover {
                                &migrate::check::Finding::message) == 0)
           total.findings.push_back(finding);
       }
+      total.offsets.insert(total.offsets.end(), part.offsets.begin(), part.offsets.end());
       total.deadlines.released += part.deadlines.released;
       total.deadlines.expired += part.deadlines.expired;
       for (const std::string& warning : part.warnings)
@@ -182,51 +257,42 @@ class JointCutover {
     return total;
   }
 
-  [[nodiscard]] Status Torn() const {
-    std::vector<std::string> done;
-    std::string rest;
-    for (const Member& member : members_) {
-      if (member.cut_over()) done.push_back(member.dir);
-      if (!member.cut_over()) rest += " --dir " + member.dir;
-    }
-    // Several that are given without the others leave slots out.
-    if (members_.size() > done.size() + 1) rest += " --force";
-    return Error(Code::kFailed,
-                 "only a part was cut over ({}), and no hook was run. {}. Writes to that part no "
-                 "longer reach the target, and its pause lasts {} at most. Stop the writers, run "
-                 "`keyferry cutover{}`, and check with `keyferry verify SOURCE TARGET` before "
-                 "moving the clients",
-                 fmt::join(done, ", "), cause_.message(), FormatDuration(Total().pause_left), rest);
-  }
-
   net::Loop& loop_;
   const config::CutoverOptions& options_;
-  const bool several_;
-  std::optional<config::SwitchOptions> switch_;
-  std::function<bool()> move_clients_;  // Until it has been called.
   std::vector<Member> members_;
-  SteadyTime give_up_ = SteadyNow() + net::kForever;
-  bool went_ = false;
-  Status cause_;  // The first thing that went wrong.
+  bool interrupted_ = false;
 };
 
 }  // namespace
 
-Result<CutoverOutcome> CutOverTogether(net::Loop& loop, const std::vector<FolderReport>& sidecars,
+Result<DecidedCutover> CutOverTogether(net::Loop& loop, const std::vector<SidecarReport>& sidecars,
                                        const config::CutoverOptions& options) {
-  JointCutover cutover(loop, options, sidecars.size() > 1);
-  for (const FolderReport& sidecar : sidecars) KF_TRY(cutover.Add(sidecar).In("no cutover"));
-  return cutover.Run();
+  JointCutover cutover(loop, options);
+  if (sidecars.size() == 1) {
+    KF_TRY(cutover.Start(sidecars, {.command = control::Command::kCutover, .cutover = options})
+               .In("no cutover"));
+    return cutover.CutOverAlone();
+  }
+  const migrate::JointOrder order{fmt::format("{:016x}", RandomId()), sidecars.front().report.id};
+  KF_TRY(
+      cutover
+          .Start(sidecars,
+                 {.command = control::Command::kJointCutover, .cutover = options, .joint = order})
+          .In("no cutover"));
+  return cutover.CutOverSeveral(order.id);
 }
 
-Result<CutoverOutcome> SwitchTogether(net::Loop& loop, const std::vector<FolderReport>& sidecars,
+Result<CutoverOutcome> SwitchTogether(net::Loop& loop, const std::vector<SidecarReport>& sidecars,
                                       const config::CutoverOptions& options,
                                       const config::SwitchOptions& switching,
                                       const std::function<bool()>& move_clients) {
-  JointCutover together(loop, options, sidecars.size() > 1);
-  together.MakeASwitch(switching, move_clients);
-  for (const FolderReport& sidecar : sidecars) KF_TRY(together.Add(sidecar).In("no switch"));
-  return together.Run();
+  JointCutover together(loop, options);
+  KF_TRY(
+      together
+          .Start(sidecars,
+                 {.command = control::Command::kSwitch, .cutover = options, .switching = switching})
+          .In("no switch"));
+  return together.Switch(move_clients);
 }
 
 }  // namespace keyferry::cli

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <functional>
 
+#include "core/keys/selection.h"
 #include "core/resp/slot.h"
 #include "migrate/report/readiness.h"
 
@@ -39,11 +40,11 @@ bool HaveSameSource(const migrate::Report& a, const migrate::Report& b) {
 }
 
 // The slots of any one source that none of its sidecars carries.
-std::string SlotsLeftOutByAll(const std::vector<FolderReport>& parts) {
+std::string SlotsLeftOutByAll(const std::vector<SidecarReport>& parts) {
   SlotSet left_out;
-  for (const FolderReport& part : parts) {
+  for (const SidecarReport& part : parts) {
     SlotSet of_source = AllSlots();
-    for (const FolderReport& other : parts) {
+    for (const SidecarReport& other : parts) {
       if (!HaveSameSource(part.report, other.report)) continue;
       of_source &= ParseSlots(other.report.slots_left_out).value_or(AllSlots());
     }
@@ -78,19 +79,16 @@ void AddFigures(migrate::Report& whole, const migrate::Report& part) {
   whole.shards.insert(whole.shards.end(), part.shards.begin(), part.shards.end());
 }
 
-}  // namespace
-
-migrate::Report MergeReports(const std::vector<FolderReport>& parts) {
+migrate::Report MergeShares(const std::vector<SidecarReport>& parts) {
   migrate::Report whole = parts.front().report;
-  if (parts.size() == 1) return whole;
   whole.error.clear();
   whole.warnings.clear();
   whole.known_difference.clear();
   whole.merged = true;
   whole.slots_left_out = SlotsLeftOutByAll(parts);
-  for (const FolderReport& part : parts) {
+  for (const SidecarReport& part : parts) {
     if (&part != &parts.front()) AddFigures(whole, part.report);
-    const std::string prefix = part.dir + ": ";
+    const std::string prefix = part.place.name() + ": ";
     if (!part.report.error.empty()) AddDistinct(whole.error, prefix + part.report.error, "; ");
     if (!part.report.known_difference.empty())
       AddDistinct(whole.known_difference, prefix + part.report.known_difference, "; ");
@@ -102,6 +100,108 @@ migrate::Report MergeReports(const std::vector<FolderReport>& parts) {
       whole.warnings.push_back(prefix + warning);
   }
   return whole;
+}
+
+// Its share of every figure is missing, and nothing says which slots it has.
+void AddUnknown(migrate::Report& whole, const Status& silence) {
+  whole.state = std::min(whole.state, migrate::State::kConnecting);
+  AddDistinct(whole.error, silence.message(), "; ");
+  whole.lag.reset();
+  whole.lag_bytes.reset();
+  whole.source_keys.reset();
+  whole.last_verify.reset();
+  whole.slots_left_out.clear();
+}
+
+}  // namespace
+
+migrate::Report MergeReports(const std::vector<SidecarReport>& parts) {
+  migrate::Report whole = parts.front().report;
+  if (parts.size() == 1) return whole;
+  std::vector<migrate::SidecarRow> rows;
+  std::vector<SidecarReport> answered;
+  for (const SidecarReport& part : parts) {
+    rows.push_back({part.place.name(),
+                    part.silence.ok() ? std::optional(part.report.state) : std::nullopt,
+                    part.silence.ok() ? part.report.error : part.silence.message()});
+    if (part.silence.ok()) answered.push_back(part);
+  }
+  if (std::ranges::any_of(parts, [](const SidecarReport& part) { return part.report.of_pairs; })) {
+    std::vector<migrate::Report> pairs;
+    for (SidecarReport& pair : SplitIntoPairs(parts)) pairs.push_back(std::move(pair.report));
+    whole = SumUpPairs(std::move(pairs));
+    for (const SidecarReport& part : parts) {
+      if (part.report.of_pairs)
+        whole.warnings.insert(whole.warnings.end(), part.report.warnings.begin(),
+                              part.report.warnings.end());
+    }
+  } else if (!answered.empty()) {
+    whole = MergeShares(answered);
+  }
+  for (const SidecarReport& part : parts) {
+    if (!part.silence.ok()) AddUnknown(whole, part.silence);
+  }
+  std::ranges::stable_sort(rows, {}, &migrate::SidecarRow::state);
+  whole.sidecars = std::move(rows);
+  return whole;
+}
+
+std::vector<SidecarReport> SplitIntoPairs(const std::vector<SidecarReport>& parts) {
+  std::vector<SidecarReport> pairs;
+  for (const SidecarReport& part : parts) {
+    for (const migrate::Report& pair : part.report.pairs)
+      pairs.push_back({{part.place.dir, part.place.at, pair.name}, pair, {}, part.ended});
+    if (part.report.of_pairs) continue;
+    migrate::Report& lone = pairs.emplace_back(part).report;
+    lone.name = part.place.name();
+    if (!part.silence.ok()) lone.error = part.silence.message();
+  }
+  return pairs;
+}
+
+migrate::Report SumUpPairs(std::vector<migrate::Report> pairs) {
+  migrate::Report whole{.state = migrate::State::kDone,
+                        .lag_bytes = 0,
+                        .lag = Millis(0),
+                        .source_keys = 0,
+                        .target_keys = 0,
+                        .of_pairs = true};
+  const migrate::Report* worst = nullptr;
+  size_t obstructed = 0;
+  for (const migrate::Report& pair : pairs) {
+    whole.state = std::min(whole.state, pair.state);
+    if (pair.state == migrate::State::kDone) continue;
+    Combine(whole.lag_bytes, pair.lag_bytes, std::plus());
+    Combine(whole.lag, pair.lag, kLarger);
+    Combine(whole.source_keys, pair.source_keys, std::plus());
+    Combine(whole.target_keys, pair.target_keys, std::plus());
+    if (pair.error.empty()) continue;
+    ++obstructed;
+    if (worst == nullptr || pair.state < worst->state) worst = &pair;
+  }
+  if (worst != nullptr) whole.error = worst->name + ": " + worst->error;
+  if (obstructed > 1) whole.error += fmt::format(" (and {} more)", obstructed - 1);
+  if (!pairs.empty() && std::ranges::all_of(pairs, [](const migrate::Report& pair) {
+        return pair.direction == migrate::Direction::kReverse;
+      }))
+    whole.direction = migrate::Direction::kReverse;
+  whole.pairs = std::move(pairs);
+  return whole;
+}
+
+bool IsChosen(const std::vector<std::string>& only, const std::string& name) {
+  return only.empty() || std::ranges::any_of(only, [&](const std::string& glob) {
+           return glob == name || MatchesGlob(glob, name);
+         });
+}
+
+int Urgency(const migrate::Report& report) {
+  constexpr int kStates = static_cast<int>(migrate::State::kDone) + 1;
+  const int band = !report.error.empty()                    ? 0
+                   : report.state < migrate::State::kInSync ? 1
+                   : !report.warnings.empty()               ? 2
+                                                            : 3;
+  return band * kStates + static_cast<int>(report.state);
 }
 
 void MergeFindings(migrate::Findings& whole, const migrate::Findings& part) {

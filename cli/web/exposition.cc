@@ -35,8 +35,9 @@ void Exposition::Add(std::string_view name, std::string_view help, Figure figure
   }
   prometheus::ClientMetric& metric = family->metric.emplace_back();
   metric.counter.value = metric.gauge.value = *figure.value;
-  for (const auto& [label, value] : labels) {
-    metric.label.push_back({std::string(label), Printable(value)});
+  for (const Labels* some : {&std::as_const(common_), &labels}) {
+    for (const auto& [label, value] : *some)
+      metric.label.push_back({std::string(label), Printable(value)});
   }
 }
 

@@ -39,11 +39,14 @@ class Exposition {
   // "keyferry_" goes before `name`. One that ends in "_total" is a counter, and any other a gauge.
   // An unknown figure is left out, since 0 would be a lie.
   void Add(std::string_view name, std::string_view help, Figure figure, const Labels& labels = {});
+  // For all that is added from now on.
+  void SetCommonLabels(Labels labels) { common_ = std::move(labels); }
   [[nodiscard]] std::string Text() const;
 
  private:
   struct Families;
   std::unique_ptr<Families> families_;
+  Labels common_;
 };
 
 }  // namespace keyferry::web

@@ -29,7 +29,9 @@ void AddMaster(Exposition& out, const lag::MasterReport& master) {
   out.Add("master_up", "Whether the master could be inspected.", master.error.empty(), labels);
   if (!master.error.empty()) return;
   out.Add("master_offset_bytes", "The master's replication offset.", master.offset, labels);
-  out.Add("master_replicas", "How many replicas the master has.", master.replicas.size(), labels);
+  out.Add("master_replicas", "How many replicas the master has.", master.attached(), labels);
+  out.Add("master_missing_replicas", "How many it lacks of --min-replicas.",
+          master.missing_replicas, labels);
   // Replicas that announce no port share an address, and Prometheus refuses a repeated series.
   std::map<std::string_view, int> seen;
   for (const lag::ReplicaReport& replica : master.replicas) {

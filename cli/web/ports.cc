@@ -11,6 +11,10 @@ Result<std::shared_ptr<void>> ServeReplicas(const config::Options& options,
   return std::shared_ptr<void>(std::move(server));
 }
 
+void Ports::ShowEnd(const migrate::Report& last) {
+  if (site_) site_->ShowEnd(last);
+}
+
 Result<Ports> Ports::OpenHttp(const config::Options& options,
                               std::function<migrate::Report()> report) {
   Ports ports;

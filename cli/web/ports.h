@@ -14,6 +14,8 @@ class Ports {
  public:
   static Result<Ports> OpenHttp(const config::Options& options,
                                 std::function<migrate::Report()> report);
+  // Gives a page that is open the time to learn how the run has ended.
+  void ShowEnd(const migrate::Report& last);
 
  private:
   std::unique_ptr<web::SidecarSite> site_;

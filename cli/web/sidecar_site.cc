@@ -4,143 +4,22 @@
 #include <string>
 
 #include "cli/control/json.h"
-#include "cli/web/exposition.h"
+#include "cli/output/status_text.h"
+#include "cli/sidecars/merge.h"
+#include "cli/web/sidecar_metrics.h"
 #include "migrate/report/readiness.h"
 
 namespace keyferry::web {
 namespace {
-
-using migrate::ShardReport;
-using migrate::State;
-
-std::optional<int64_t> Between(std::optional<Offset> ahead, std::optional<Offset> behind) {
-  if (!ahead || !behind) return std::nullopt;
-  return std::max<int64_t>(0, *ahead - *behind);
-}
-
-void AddState(Exposition& out, std::string_view name, State current, const Labels& labels) {
-  for (int i = 0; i <= static_cast<int>(State::kDone); ++i) {
-    const auto state = static_cast<State>(i);
-    out.Add(name, "1 for the current state, and 0 for the others.", state == current,
-            With(labels, "state", migrate::StateName(state)));
-  }
-}
-
-void AddLag(Exposition& out, const ShardReport& shard, const Labels& labels) {
-  for (const auto& [stage, offset] :
-       {std::pair("source", shard.source_offset), std::pair("received", shard.received_offset),
-        std::pair("durable", shard.durable_offset), std::pair("applied", shard.applied_offset)}) {
-    out.Add("shard_offset_bytes", "How far each stage is in the source's stream.", offset,
-            With(labels, "stage", stage));
-  }
-  out.Add("shard_lag_bytes", "Written on the source, and not yet confirmed.", shard.lag_bytes,
-          labels);
-  out.Add("shard_lag_seconds", "The age of the oldest unconfirmed write.", shard.lag, labels);
-  const auto stage = [&](const char* name, Figure bytes, Figure time) {
-    const Labels staged = With(labels, "stage", name);
-    constexpr std::string_view kHelp = "The lag before the AOF (link) and after it (replay).";
-    out.Add("shard_stage_lag_bytes", kHelp, bytes, staged);
-    out.Add("shard_stage_lag_seconds", kHelp, time, staged);
-  };
-  std::optional<Millis> replay_lag;
-  if (shard.lag && shard.link_lag) replay_lag = std::max(Millis(0), *shard.lag - *shard.link_lag);
-  stage("link", Between(shard.source_offset, shard.received_offset), shard.link_lag);
-  stage("replay", Between(shard.received_offset, shard.applied_offset), replay_lag);
-  out.Add("shard_catch_up_seconds", "When the lag will be gone at the present pace.",
-          shard.catch_up, labels);
-}
-
-void AddWork(Exposition& out, const ShardReport& shard, const Labels& labels) {
-  const auto add = [&](std::string_view name, std::string_view help, Figure figure) {
-    out.Add("shard_" + std::string(name), help, figure, labels);
-  };
-  add("full_syncs_total", "Snapshots taken over the life of the data folder.", shard.full_syncs);
-  add("disk_bytes", "The size of the shard's folder.", shard.disk_bytes);
-  add("snapshot_size_bytes", "The size of the snapshot.", shard.snapshot_total_bytes);
-  add("snapshot_received_bytes", "How much of it is on our disk.", shard.snapshot_received_bytes);
-  add("snapshot_loaded_bytes", "How much of it is on the target.", shard.snapshot_loaded_bytes);
-  add("snapshot_loaded_keys", "Its keys that are on the target.", shard.snapshot_loaded_keys);
-  add("commands_applied_total", "Commands that the target confirmed.", shard.commands_applied);
-  add("commands_filtered_total", "Commands left out on purpose.", shard.commands_filtered);
-  add("commands_refused_total", "Commands that the target refused.", shard.commands_refused);
-  add("keys_repaired_total", "Keys copied again from the source.", shard.keys_repaired);
-  add("source_reset", "Whether the source has been reset, and awaits `keyferry resync`.",
-      shard.source_reset.has_value());
-  add("keys_in_doubt", "Keys that await repair.", shard.keys_in_doubt);
-  for (const auto& [side, skew] : {std::pair("source", shard.source_clock_skew),
-                                   std::pair("target", shard.target_clock_skew)}) {
-    out.Add("shard_clock_skew_seconds", "That side's clock less ours.", skew,
-            With(labels, "side", side));
-  }
-}
-
-void AddWhole(Exposition& out, const migrate::Report& report) {
-  out.Add("info", "What is copied, and where to.", 1,
-          {{"source", report.source}, {"target", report.target}});
-  AddState(out, "state", report.state, {});
-  out.Add("obstructed", "Whether /status names an obstacle.", !report.error.empty());
-  out.Add("warnings", "How many warnings /status lists.", report.warnings.size());
-  out.Add("lag_bytes", "Written on the source, and not yet confirmed.", report.lag_bytes);
-  out.Add("lag_seconds", "The age of the oldest unconfirmed write.", report.lag);
-  out.Add("lag_known", "0 while the lag cannot be measured, and is left out.",
-          report.lag.has_value());
-  constexpr std::string_view kKeysHelp = "How many keys that side holds.";
-  out.Add("keys", kKeysHelp, report.source_keys, {{"side", "source"}});
-  out.Add("keys", kKeysHelp, report.target_keys, {{"side", "target"}});
-  out.Add("target_evictions_total", "Keys that the target has evicted during the migration.",
-          report.target_evictions);
-  out.Add("reversed", "1 while the first copy's target is serving.",
-          report.direction == migrate::Direction::kReverse);
-  if (const auto& idle = report.idle_side) {
-    out.Add("fence_up", "Whether the idle side is known to be fenced.",
-            idle->fence == migrate::FenceState::kUp);
-    out.Add("idle_side_clients", "Clients that are still connected to the idle side.",
-            idle->clients);
-  }
-  if (const auto& cost = report.source_cost) {
-    out.Add("source_commands_total", "Commands sent to the source.", cost->commands);
-    out.Add("source_read_bytes_total", "Read from the source, with its snapshots and its stream.",
-            cost->bytes_read);
-    out.Add("source_forks_total", "Snapshots that the source has begun for this process.",
-            cost->forks);
-  }
-  if (!report.target.empty()) {
-    out.Add("safe_to_cut_over", "Whether /status says that it is.",
-            migrate::JudgeReadiness(report).safe());
-    out.Add("known_difference", "Whether the target is known to differ.",
-            !report.known_difference.empty());
-    out.Add("counts_compared", "0 while the two sides' key counts are not compared.",
-            report.uncounted.empty());
-  }
-  if (!report.last_verify) return;
-  const migrate::LastVerify& verify = *report.last_verify;
-  out.Add("verify_timestamp_seconds", "When the last verify ended.", verify.finished);
-  out.Add("verify_equal", "Whether the last verify found both sides equal.", verify.equal);
-  out.Add("verify_differences", "The differences that it found.", verify.differences);
-}
-
-// In Prometheus's text format.
-std::string MetricsOf(const migrate::Report& report) {
-  Exposition out;
-  AddWhole(out, report);
-  for (size_t i = 0; i < report.shards.size(); ++i) {
-    const ShardReport& shard = report.shards[i];
-    // The source's address changes with a failover, which must not start new series.
-    const Labels labels = {{"shard", std::to_string(i)}};
-    out.Add("shard_info", "The server that the shard follows, and how.", 1,
-            With(With(labels, "source", shard.source), "protocol", shard.protocol));
-    AddState(out, "shard_state", shard.state, labels);
-    AddLag(out, shard, labels);
-    AddWork(out, shard, labels);
-  }
-  return out.Text();
-}
 
 using migrate::Report;
 using migrate::ShardReport;
 using migrate::State;
 
 constexpr Millis kHistoryPeriod = std::chrono::seconds(1);
+// A page asks once a second.
+constexpr Millis kPageIsOpenFor = std::chrono::seconds(3);
+constexpr Millis kLastLookAtPage{1500};
 
 struct Work {
   double bytes = 0;
@@ -159,6 +38,12 @@ Work WorkBetween(const Report& before, const Report& after) {
       proxy ? &ShardReport::snapshot_received_bytes : &ShardReport::snapshot_loaded_bytes;
   const auto offset = proxy ? &ShardReport::received_offset : &ShardReport::applied_offset;
   Work work;
+  for (size_t i = 0; i < std::min(before.pairs.size(), after.pairs.size()); ++i) {
+    const Work of_pair = WorkBetween(before.pairs[i], after.pairs[i]);
+    work = {work.bytes + of_pair.bytes, work.items + of_pair.items};
+  }
+  // After a switch, the offsets are another server's.
+  if (before.switches != after.switches) return work;
   for (size_t i = 0; i < std::min(before.shards.size(), after.shards.size()); ++i) {
     const ShardReport& from = before.shards[i];
     const ShardReport& to = after.shards[i];
@@ -174,14 +59,52 @@ Work WorkBetween(const Report& before, const Report& after) {
   return work;
 }
 
+std::string Headline(const Report& report, const migrate::Readiness& readiness) {
+  if (report.state == State::kDone)
+    return report.of_pairs
+               ? "Every pair is done."
+               : fmt::format("The migration is done, and {} is serving.", cli::ServingSide(report));
+  if (report.of_pairs)
+    return fmt::format("{} to switch: {}.", readiness.safe() ? "Safe" : "Not safe",
+                       readiness.reason);
+  if (report.state == State::kFailed) return "Failed: " + report.error;
+  if (report.target.empty())
+    return report.error.empty() ? "This is a proxy: there is no target to cut over to."
+                                : report.error;
+  if (!report.idle_side) return readiness.Line();
+  return fmt::format(
+      "{} is serving. {} to switch{}: {}.", report.source, readiness.safe() ? "Safe" : "Not safe",
+      report.direction == migrate::Direction::kReverse ? " back" : " again", readiness.reason);
+}
+
+// The page has one row for each pair, and no use for its shards.
+void Abridge(Report& report) {
+  std::ranges::stable_sort(report.pairs, {}, cli::Urgency);
+  for (Report& pair : report.pairs) {
+    pair.shards.clear();
+    pair.source_ids.clear();
+  }
+}
+
 }  // namespace
 
 SidecarSite::SidecarSite(std::function<Report()> report)
     : report_(std::move(report)),
       recorder_("history", kHistoryPeriod, [this] { RecordHistory(); }) {}
 
+Report SidecarSite::report() const {
+  const std::optional<Report> last = last_.Get();
+  return last ? *last : report_();
+}
+
+void SidecarSite::ShowEnd(const Report& last) {
+  if (last.state != State::kDone && last.state != State::kFailed) return;
+  last_.Set(last);
+  if (Since(page_asked_) < kPageIsOpenFor) net::Loop().Sleep(kLastLookAtPage).Ignore();
+}
+
 void SidecarSite::RecordHistory() {
-  const Report after = report_();
+  const Report after = report();
   const std::optional<Report> before = std::exchange(recorded_, after);
   const SteadyTime then = std::exchange(recorded_at_, SteadyNow());
   if (!before) return;
@@ -195,20 +118,22 @@ void SidecarSite::RecordHistory() {
   history_.Add(WallNow(), {after.lag, rate(work.bytes), rate(work.items)});
 }
 
-Result<std::string> SidecarSite::StatusJson() { return cli::ReportToJson(report_()); }
+Result<std::string> SidecarSite::StatusJson() { return cli::ReportToJson(report()); }
 
-std::string SidecarSite::Metrics() { return MetricsOf(report_()); }
+std::string SidecarSite::Metrics() { return MetricsOf(report()); }
 
 Status SidecarSite::Health() {
-  const Report report = report_();
-  return report.state == State::kFailed ? Status(Code::kFailed, report.error).In("failed")
-                                        : Status();
+  const Report report = this->report();
+  return report.state == State::kFailed && !report.of_pairs
+             ? Status(Code::kFailed, report.error).In("failed")
+             : Status();
 }
 
 Status SidecarSite::Readiness() {
-  const Report report = report_();
+  const Report report = this->report();
   const migrate::Readiness readiness = migrate::JudgeReadiness(report);
-  if (report.target.empty() ? report.state >= State::kInSync : readiness.safe()) return {};
+  if (report.target.empty() && !report.of_pairs ? report.state >= State::kInSync : readiness.safe())
+    return {};
   const std::string& why =
       report.error.empty() && !report.target.empty() ? readiness.reason : report.error;
   return Error(Code::kRetry, "{}{}{}", migrate::StateName(report.state), why.empty() ? "" : ": ",
@@ -216,11 +141,11 @@ Status SidecarSite::Readiness() {
 }
 
 std::string SidecarSite::PageJson() {
-  const Report report = report_();
+  page_asked_ = SteadyNow();
+  Report report = this->report();
   const migrate::Readiness readiness = migrate::JudgeReadiness(report);
-  std::string line = readiness.Line();
-  if (report.state == State::kDone) line = "The migration is done.";
-  if (report.target.empty()) line = "This is a proxy: there is no target to cut over to.";
+  const std::string line = Headline(report, readiness);
+  Abridge(report);
   return fmt::format(
       R"({{"view":"sidecar","now_unix_ms":{},"cutover":{{"safe":{},"line":{}}},"status":{},"history":{}}})",
       ToUnixMs(WallNow()), readiness.safe(), cli::TextToJson(line), cli::ReportToJson(report),

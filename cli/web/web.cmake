@@ -2,8 +2,9 @@
 find_package(Boost 1.74 CONFIG REQUIRED)
 find_library(PROMETHEUS_CORE_LIBRARY prometheus-cpp-core REQUIRED)
 target_link_libraries(keyferry_cli PRIVATE Boost::headers ${PROMETHEUS_CORE_LIBRARY})
-# Beast is slow to compile, so its one user stays out of the unit that the sites are in.
-set_source_files_properties(${CMAKE_CURRENT_LIST_DIR}/http_server.cc PROPERTIES
+# Beast is slow to compile, so its users stay out of their folders' units.
+set_source_files_properties(${CMAKE_CURRENT_LIST_DIR}/http_server.cc
+  ${CMAKE_CURRENT_SOURCE_DIR}/control/http_call.cc PROPERTIES
   SKIP_UNITY_BUILD_INCLUSION ON
   COMPILE_DEFINITIONS BOOST_BEAST_USE_STD_STRING_VIEW)
 

@@ -13,6 +13,9 @@ enum class Level { kDebug, kInfo, kWarn, kError };
 // Goes to spdlog's default logger, which cli/ sets up.
 void Write(Level level, std::string_view message);
 
+// The calling thread's lines begin with this, unless it is empty. It must outlast its use.
+void SetSubject(std::string_view subject);
+
 template <typename... Args>
 void Debug(fmt::format_string<Args...> format, Args&&... args) {
   Write(Level::kDebug, fmt::format(format, std::forward<Args>(args)...));

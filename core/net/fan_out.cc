@@ -5,6 +5,8 @@
 #include <thread>
 #include <utility>
 
+#include "core/net/crew.h"
+
 namespace keyferry::net {
 
 FanOut::FanOut(Loop& caller, size_t items, size_t most_lanes) : caller_(caller), items_(items) {
@@ -32,7 +34,8 @@ Status FanOut::Run(const std::function<Status(Loop& loop, size_t item)>& work) {
   for (size_t lane = 0; lane < lanes_.size(); ++lane) {
     lanes_[lane]->Resume();
     try {
-      threads.emplace_back([&, lane] {
+      threads.emplace_back([&, lane, crew = Crew::Current()] {
+        const Crew::Membership member(crew);
         run_lane(lane);
         end_lane();
       });

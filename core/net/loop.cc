@@ -1,66 +1,38 @@
 #include "core/net/loop.h"
 
 #include <pthread.h>
-#include <uv.h>
 
 #include <algorithm>
-#include <csignal>
+#include <optional>
+
+#include "core/net/crew.h"
+#include "core/net/reactor.h"
 
 namespace keyferry::net {
 namespace {
 
 constexpr size_t kMaxThreadNameBytes = 15;
-constexpr Millis kPollWithoutLoop{10};
-
-// libuv's writes raise SIGPIPE on a cut connection; we want the error instead.
-void IgnoreBrokenPipes() {
-  static std::once_flag once;
-  std::call_once(once, [] { std::signal(SIGPIPE, SIG_IGN); });
-}
 
 }  // namespace
 
 struct Loop::State {
-  // Handles events, blocking for at most `limit` if there are none.
-  void RunOnce(Millis limit) {
-    if (!usable) {
-      std::this_thread::sleep_for(std::min(limit, kPollWithoutLoop));
-    } else if (limit <= Millis(0)) {
-      uv_run(&loop, UV_RUN_NOWAIT);
-    } else {
-      uv_update_time(&loop);
-      // Without uv_stop, a timer that is due before the poll would leave that poll unbounded.
-      uv_timer_start(
-          &timer, [](uv_timer_t* due) { uv_stop(due->loop); }, limit.count(), 0);
-      uv_run(&loop, UV_RUN_ONCE);
-      uv_timer_stop(&timer);
-    }
-  }
+  explicit State(SharedThread* thread)
+      : shared(thread), reactor(thread != nullptr ? thread->reactor() : own.emplace()) {}
 
-  uv_loop_t loop{};
-  uv_async_t wake{};
-  uv_timer_t timer{};
-  bool usable = false;
+  void RunOnce(Millis limit) { shared != nullptr ? shared->Yield(limit) : reactor.RunOnce(limit); }
+
+  SharedThread* shared;
+  std::optional<Reactor> own;
+  Reactor& reactor;
   std::atomic<bool> stopping = false;
   std::atomic<bool> interrupted = false;
 };
 
-Loop::Loop(Network* network) : state_(std::make_unique<State>()), network_(network) {
-  IgnoreBrokenPipes();
-  if (uv_loop_init(&state_->loop) != 0) return;
-  // Neither can fail: they share what uv_loop_init has opened.
-  uv_async_init(&state_->loop, &state_->wake, nullptr);
-  uv_timer_init(&state_->loop, &state_->timer);
-  state_->usable = true;
-}
+Loop::Loop(Network* network) : state_(std::make_unique<State>(nullptr)), network_(network) {}
 
-Loop::~Loop() {
-  if (!state_->usable) return;
-  uv_close(reinterpret_cast<uv_handle_t*>(&state_->wake), nullptr);
-  uv_close(reinterpret_cast<uv_handle_t*>(&state_->timer), nullptr);
-  uv_run(&state_->loop, UV_RUN_NOWAIT);
-  uv_loop_close(&state_->loop);
-}
+Loop::Loop(SharedThread& thread) : state_(std::make_unique<State>(&thread)), network_(nullptr) {}
+
+Loop::~Loop() = default;
 
 Status Loop::WaitUntil(const std::function<bool()>& done, Millis timeout) {
   static const Status kStopped(Code::kStopped, "stopped");
@@ -82,9 +54,7 @@ Status Loop::Sleep(Millis duration) {
   return status.Is(Code::kStopped) ? status : Status();
 }
 
-void Loop::Wake() {
-  if (state_->usable) uv_async_send(&state_->wake);
-}
+void Loop::Wake() { state_->reactor.Wake(); }
 
 void Loop::RequestStop() {
   state_->stopping = true;
@@ -100,7 +70,7 @@ void Loop::SetInterrupted(bool interrupted) {
   Wake();
 }
 
-uv_loop_s* Loop::raw() { return state_->usable ? &state_->loop : nullptr; }
+uv_loop_s* Loop::raw() { return state_->reactor.raw(); }
 
 Notifier::Subscription::Subscription(Notifier& notifier, Loop& loop)
     : notifier_(notifier), loop_(loop) {
@@ -119,16 +89,38 @@ void Notifier::Notify() {
   for (Loop* loop : loops_) loop->Wake();
 }
 
-Worker::Worker(std::string name, std::function<void(Loop&)> body, Network* network)
-    : loop_(network), thread_([this, name = std::move(name), body = std::move(body)] {
-        pthread_setname_np(pthread_self(), name.substr(0, kMaxThreadNameBytes).c_str());
-        body(loop_);
-        finished_ = true;
-      }) {}
+Worker::Worker(std::string name, std::function<void(Loop&)> body, Network* network, Weight weight) {
+  Crew* crew = Crew::Current();
+  const bool shares = crew != nullptr && weight == Weight::kLight;
+  loop_ = shares ? std::make_unique<Loop>(crew->shared_thread()) : std::make_unique<Loop>(network);
+  // What the body holds goes before anyone is told.
+  auto task = [&loop = *loop_, ending = ending_, work = std::move(body)]() mutable {
+    work(loop);
+    work = nullptr;
+    ending->finished = true;
+    ending->told.Notify();
+  };
+  if (shares) {
+    crew->shared_thread().Start(std::move(task));
+    return;
+  }
+  name.resize(std::min(name.size(), kMaxThreadNameBytes));
+  thread_ = std::thread([crew, label = std::move(name), run = std::move(task)]() mutable {
+    pthread_setname_np(pthread_self(), label.c_str());
+    const Crew::Membership member(crew);
+    run();
+  });
+}
 
 Worker::~Worker() {
-  loop_.RequestStop();
-  thread_.join();
+  loop_->RequestStop();
+  SharedThread* here = SharedThread::Current();
+  if (here != nullptr || !thread_.joinable()) {
+    const auto waiter = here != nullptr ? std::make_unique<Loop>(*here) : std::make_unique<Loop>();
+    const Notifier::Subscription told(ending_->told, *waiter);
+    waiter->WaitUntil([this] { return finished(); }, kForever).Ignore();
+  }
+  if (thread_.joinable()) thread_.join();
 }
 
 }  // namespace keyferry::net

@@ -1,5 +1,5 @@
-// Every thread of ours has a libuv loop of its own and waits on nothing else. Code reads as
-// blocking calls, while all the thread's sockets keep moving and any wait can be stopped.
+// Every task of ours has a loop of its own and waits on nothing else. Code reads as blocking calls,
+// while all the task's sockets keep moving and any wait can be stopped.
 #pragma once
 
 #include <atomic>
@@ -21,12 +21,15 @@ namespace keyferry::net {
 inline constexpr Millis kForever = std::chrono::hours(24 * 365 * 10);
 
 class Network;
+class SharedThread;
 
 // Used by one thread at a time, except where noted. Outlives every handle made on it.
 class Loop {
  public:
   // Its connections are made through `network`; null is the real one.
   explicit Loop(Network* network = nullptr);
+  // For a task of `thread`.
+  explicit Loop(SharedThread& thread);
   ~Loop();
 
   // Runs the loop until `done` holds (checked first, and after each event or Wake).
@@ -83,16 +86,25 @@ class Notifier {
 // A named thread with its loop. Destroying it stops the loop and joins the thread.
 class Worker {
  public:
-  Worker(std::string name, std::function<void(Loop&)> body, Network* network = nullptr);
+  // Within a Crew, a light one shares its thread with the others.
+  enum class Weight { kHeavy, kLight };
+
+  Worker(std::string name, std::function<void(Loop&)> body, Network* network = nullptr,
+         Weight weight = Weight::kHeavy);
   ~Worker();
 
-  Loop& loop() { return loop_; }
+  Loop& loop() { return *loop_; }
   // From any thread: whether the body has returned.
-  [[nodiscard]] bool finished() const { return finished_; }
+  [[nodiscard]] bool finished() const { return ending_->finished; }
 
  private:
-  Loop loop_;
-  std::atomic<bool> finished_ = false;
+  struct Ending {
+    std::atomic<bool> finished = false;
+    Notifier told;
+  };
+
+  std::unique_ptr<Loop> loop_;
+  std::shared_ptr<Ending> ending_ = std::make_shared<Ending>();
   std::thread thread_;
 };
 

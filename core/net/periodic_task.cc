@@ -1,5 +1,7 @@
 #include "core/net/periodic_task.h"
 
+#include "core/net/crew.h"
+
 namespace keyferry::net {
 
 PeriodicTask::PeriodicTask(std::string name, Millis interval, std::function<void()> chore) {
@@ -24,10 +26,12 @@ void PeriodicTask::Start(std::string name, Millis interval, MakeChore make, Netw
           if (status.Is(Code::kStopped)) return;
           last_.Set({began, status});
           on_round_.Notify();
-          loop.WaitUntil([&] { return asked_.load(); }, interval).Ignore();
+          const auto is_asked = [&] { return asked_.load(); };
+          (status.ok() ? Crew::Rest(loop, is_asked, interval) : loop.WaitUntil(is_asked, interval))
+              .Ignore();
         }
       },
-      network);
+      network, weight_);
 }
 
 void PeriodicTask::RequestStop() {

@@ -1,4 +1,4 @@
-// Runs a chore on a thread of its own, at intervals and on request.
+// Runs a chore in a Worker, at intervals and on request.
 #pragma once
 
 #include <atomic>
@@ -18,7 +18,7 @@ class PeriodicTask {
   // Called on the new thread. What the chore holds may belong to that thread's loop.
   using MakeChore = std::function<Chore(Loop&)>;
 
-  PeriodicTask() = default;
+  explicit PeriodicTask(Worker::Weight weight = Worker::Weight::kLight) : weight_(weight) {}
   // Starts a chore that holds nothing of a loop's, and cannot fail.
   PeriodicTask(std::string name, Millis interval, std::function<void()> chore);
 
@@ -44,6 +44,7 @@ class PeriodicTask {
 
   Status Await(Loop& loop, SteadyTime began, SteadyTime give_up);
 
+  Worker::Weight weight_ = Worker::Weight::kLight;
   Guarded<Round> last_;
   std::atomic<bool> asked_ = false;
   Notifier on_ask_;

@@ -12,14 +12,18 @@ namespace keyferry::net {
 class RestartableTask {
  public:
   // `body` returns when its loop is stopped, or when it has nothing to do until a restart.
-  RestartableTask(std::string name, std::function<void(Loop&)> body)
-      : worker_(std::move(name), [this, body = std::move(body)](Loop& loop) {
-          while (!quit_) {
-            body(loop);
-            loop.Sleep(net::kForever).Ignore();
-            loop.Resume();
-          }
-        }) {}
+  RestartableTask(std::string name, std::function<void(Loop&)> body,
+                  Worker::Weight weight = Worker::Weight::kHeavy)
+      : worker_(
+            std::move(name),
+            [this, body = std::move(body)](Loop& loop) {
+              while (!quit_) {
+                body(loop);
+                loop.Sleep(net::kForever).Ignore();
+                loop.Resume();
+              }
+            },
+            nullptr, weight) {}
   ~RestartableTask() { quit_ = true; }
   RestartableTask(const RestartableTask&) = delete;
   RestartableTask& operator=(const RestartableTask&) = delete;

@@ -113,8 +113,11 @@ Status ShardState::ForEachOwnedKey(net::Loop& loop, std::optional<Offset> until,
 }
 
 Status ShardState::Skip(const std::string& what) {
-  return progress.With(
-      [&](Progress& p) { return SkipUnsupported(skips_unsupported, what, p.skipped); });
+  return progress.With([&](Progress& p) {
+    KF_TRY(SkipUnsupported(skips_unsupported, what, p.skipped));
+    if (p.skipped <= kSkipsNamed) p.first_skipped.push_back(what);
+    return Status();
+  });
 }
 
 Result<std::string> ShardState::ScratchName(Db db, std::string_view key, bool in_its_slot) {

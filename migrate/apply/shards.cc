@@ -61,47 +61,36 @@ Result<std::unique_ptr<Shard>> Shards::Open(size_t index, const FolderRecord& re
     KF_TRY(loop.WaitUntil([&] { return self.placement.Get().has_value(); }, net::kForever));
     return self.placement.Get()->read_from;
   };
+  const auto take_turn = [this, &self = *shard, locate](net::Loop& loop, Millis timeout) {
+    // The link itself tells of a source that cannot be located.
+    const Result<config::Address> server = locate(loop);
+    ++self.awaiting_turn;
+    auto turn = turns_.Take(loop, server.ok() ? *server : config::Address(), timeout);
+    --self.awaiting_turn;
+    return turn;
+  };
   const config::Options& options = options_;
   const size_t active =
       std::ranges::count_if(record.shards, [](const auto& s) { return s.slots.any(); });
   KF_ASSIGN(
       shard->feed,
-      link::Feed::Open(
-          journal_.folder.files(),
-          {.dir = journal_.folder.ShardDir(index),
-           .locate = locate,
-           .aof = AofOptionsFor(options, std::max<size_t>(active, 1)),
-           .link = options.link,
-           .has_target = options.target.has_value(),
-           .listening_port = static_cast<uint16_t>(
-               options.listen.address ? options.listen.address->port + index : 0),
-           .snapshot_turn = [this](net::Loop& loop,
-                                   Millis timeout) { return TakeSnapshotTurn(loop, timeout); },
-           .on_loss =
-               [this, index](const std::string& path) {
-                 return RecordLostNames(journal_.folder, index, path);
-               }}));
+      link::Feed::Open(journal_.folder.files(),
+                       {.dir = journal_.folder.ShardDir(index),
+                        .locate = locate,
+                        .aof = AofOptionsFor(options, std::max<size_t>(active, 1)),
+                        .link = options.link,
+                        .has_target = options.target.has_value(),
+                        .listening_port = static_cast<uint16_t>(
+                            options.listen.address ? options.listen.address->port + index : 0),
+                        .snapshot_turn = take_turn,
+                        .on_loss = [this, index](const std::string& path) {
+                          return RecordLostNames(journal_.folder, index, path);
+                        }}));
   if (options.target) {
     KF_ASSIGN(shard->state, ShardState::Open(journal_, index, shard->feed->store(), options,
                                              target_clock_, changes_));
   }
   return shard;
-}
-
-Result<std::shared_ptr<void>> Shards::TakeSnapshotTurn(net::Loop& loop, Millis timeout) {
-  const net::Notifier::Subscription ended(snapshot_ended_, loop);
-  for (int running = snapshots_;; running = snapshots_) {
-    if (running < options_.max_snapshots) {
-      if (snapshots_.compare_exchange_strong(running, running + 1)) break;
-    } else {
-      KF_TRY(loop.WaitUntil([&] { return snapshots_ < options_.max_snapshots; }, timeout)
-                 .In("waiting for other shards' snapshots"));
-    }
-  }
-  return std::shared_ptr<void>(this, [this](void*) {
-    --snapshots_;
-    snapshot_ended_.Notify();
-  });
 }
 
 void Shards::StartReplayOf(Shard& shard) {

@@ -11,6 +11,7 @@
 #include "migrate/apply/endpoints.h"
 #include "migrate/apply/request_queue.h"
 #include "migrate/apply/shard_state.h"
+#include "migrate/apply/snapshot_turns.h"
 #include "proxy/link/feed.h"
 
 namespace keyferry::migrate {
@@ -24,7 +25,8 @@ struct Placement {
 struct Shard {
   size_t index = 0;
   size_t source = 0;
-  std::atomic<bool> retired = false;  // It has left the cluster.
+  std::atomic<bool> retired = false;   // It has left the cluster.
+  std::atomic<int> awaiting_turn = 0;  // For a snapshot.
   Guarded<std::optional<Placement>> placement;
   std::unique_ptr<link::Feed> feed;
   std::unique_ptr<ShardState> state;  // Null for a proxy, which has no replay.
@@ -44,11 +46,12 @@ class Shards {
   using Replay = std::function<void(net::Loop&, Shard&)>;
 
   Shards(const config::Options& options, Journal& journal, const Endpoints& endpoints,
-         const TargetClock& target_clock, Replay replay)
+         const TargetClock& target_clock, SnapshotTurns& turns, Replay replay)
       : options_(options),
         journal_(journal),
         endpoints_(endpoints),
         target_clock_(target_clock),
+        turns_(turns),
         replay_(std::move(replay)) {}
   ~Shards() { StopReplay(); }
 
@@ -73,16 +76,14 @@ class Shards {
  private:
   Result<std::unique_ptr<Shard>> Open(size_t index, const FolderRecord& record);
   void StartReplayOf(Shard& shard);
-  Result<std::shared_ptr<void>> TakeSnapshotTurn(net::Loop& loop, Millis timeout);
 
   const config::Options& options_;
   Journal& journal_;
   const Endpoints& endpoints_;
   const TargetClock& target_clock_;
+  SnapshotTurns& turns_;
   Replay replay_;
   mutable net::Notifier changes_;
-  std::atomic<int> snapshots_ = 0;
-  net::Notifier snapshot_ended_;
   mutable std::mutex mutex_;
   std::vector<std::unique_ptr<Shard>> shards_;
   bool started_ = false;

@@ -11,7 +11,7 @@ Status SkipUnsupported(bool allowed, const std::string& what, uint64_t& skipped,
                  "--skip-unsupported",
                  what);
   }
-  if (++skipped <= 100 && logged == SkipLog::kFirstHundred) log::Warn("skipped: {}", what);
+  if (++skipped <= kSkipsNamed && logged == SkipLog::kFirstHundred) log::Warn("skipped: {}", what);
   return {};
 }
 

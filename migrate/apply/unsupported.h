@@ -9,6 +9,8 @@ namespace keyferry::migrate {
 
 enum class SkipLog { kFirstHundred, kNone };
 
+inline constexpr uint64_t kSkipsNamed = 100;
+
 // Fails with the way out, or adds one to `skipped`.
 Status SkipUnsupported(bool allowed, const std::string& what, uint64_t& skipped,
                        SkipLog logged = SkipLog::kFirstHundred);

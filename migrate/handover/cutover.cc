@@ -19,24 +19,31 @@ constexpr Millis kLastLookTimeout = std::chrono::seconds(5);
 class Cutover {
  public:
   Cutover(net::Loop& loop, CutoverSteps& steps, const config::CutoverOptions& options,
-          const CutoverProgress& progress, const CutoverConsent& consent, SwitchSteps* switching)
+          const CutoverProgress& progress, const CutoverConsent& consent, SwitchSteps* switching,
+          const CutoverConsent& decision)
       : loop_(loop),
         steps_(steps),
         options_(options),
         progress_(progress),
         consent_(consent),
-        switch_(switching) {}
+        switch_(switching),
+        decision_(decision) {}
 
   Result<CutoverOutcome> Run() {
     Say("checking that the target has caught up");
     if (const Status ready = Prepare(); !ready.ok()) {
       CallOff();
-      return ready;
+      return ready.Is(Code::kGone) ? ready.As(Code::kFailed) : ready;
     }
     const SteadyTime began = SteadyNow();
     if (const Status handed = HandOver(); !handed.ok()) {
+      if (in_doubt_) {
+        std::ranges::for_each(pauses_, &SourcePause::Keep);
+        return handed.As(Code::kGone);
+      }
       CallOff();
-      return handed.In(fmt::format("the {} was called off, and the migration goes on", name()));
+      return (handed.Is(Code::kGone) ? handed.As(Code::kFailed) : handed)
+          .In(fmt::format("the {} was called off, and the migration goes on", name()));
     }
     loop_.Resume();
     Status finished = steps_.Finish();
@@ -193,9 +200,16 @@ class Cutover {
     outcome_.keys = last.total().target;
     if (steps_.activity().client_writes != writes)
       return Error(Code::kFailed, "the source took writes during the {}", name());
+    for (const ShardReport& shard : steps_.report().shards)
+      outcome_.offsets.push_back({shard.source, shard.applied_offset.value_or(Offset())});
     if (switch_ != nullptr) return CommitSwitch();
     pause_ends_ = SteadyNow() + options_.pause;
     for (SourcePause& pause : pauses_) KF_TRY(pause.Extend(options_.pause));
+    if (decision_) {
+      const Status decided = decision_();
+      in_doubt_ = decided.ok() || decided.Is(Code::kGone);
+      KF_TRY(decided);
+    }
     return steps_.Commit();
   }
 
@@ -232,6 +246,8 @@ class Cutover {
   const CutoverProgress& progress_;
   const CutoverConsent& consent_;
   SwitchSteps* switch_;
+  const CutoverConsent& decision_;
+  bool in_doubt_ = false;
   std::list<SourcePause>
       pauses_;  // Of the masters, and then of the replicas that could succeed them.
   SteadyTime give_up_;
@@ -244,8 +260,8 @@ class Cutover {
 Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
                                   const config::CutoverOptions& options,
                                   const CutoverProgress& progress, const CutoverConsent& consent,
-                                  SwitchSteps* switching) {
-  return Cutover(loop, steps, options, progress, consent, switching).Run();
+                                  SwitchSteps* switching, const CutoverConsent& decision) {
+  return Cutover(loop, steps, options, progress, consent, switching, decision).Run();
 }
 
 }  // namespace keyferry::migrate

@@ -79,9 +79,12 @@ class SwitchSteps {
 
 // After an error the source takes writes again and the migration runs on. After success the
 // replays have ended, and the folder says so. A cutover leaves the source paused, and a switch not.
+// `decision` is asked last of all. If it gives kGone, the cutover is in doubt: nothing is undone,
+// the source stays paused, and that is the result. So is any later failure.
 Result<CutoverOutcome> RunCutover(net::Loop& loop, CutoverSteps& steps,
                                   const config::CutoverOptions& options,
                                   const CutoverProgress& progress, const CutoverConsent& consent,
-                                  SwitchSteps* switching = nullptr);
+                                  SwitchSteps* switching = nullptr,
+                                  const CutoverConsent& decision = {});
 
 }  // namespace keyferry::migrate

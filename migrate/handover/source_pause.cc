@@ -4,6 +4,7 @@
 #include "core/base/text.h"
 #include "core/client/client_list.h"
 #include "core/client/key_prefix.h"
+#include "core/net/crew.h"
 #include "core/resp/encode.h"
 
 namespace keyferry::migrate {
@@ -99,6 +100,7 @@ Status SourcePause::Begin() {
 }
 
 Status SourcePause::Renew(Connections& servers) {
+  net::Crew::RouseCurrent();
   if (Since(renewed_) < kBetweenRenewals / 2) return {};
   const SteadyTime asked = SteadyNow();
   Status paused = servers.Pause(kLease);

@@ -52,7 +52,7 @@ class SourcePause {
   bool begun_ = false;
   std::atomic<SteadyTime> renewed_{};
   std::atomic<bool> lapsed_ = false;
-  net::PeriodicTask renewer_;
+  net::PeriodicTask renewer_{net::Worker::Weight::kHeavy};  // Nothing may hold it up.
 };
 
 inline constexpr std::string_view kSentinelChannel = "__sentinel__:hello";

@@ -215,6 +215,7 @@ class DryRun {
          {JudgeVersions, JudgeModules, JudgeScanning, JudgeBuffers, JudgeClocks, JudgeDisk}) {
       judge(facts_, outcome_.findings);
     }
+    outcome_.plan = MakePlan(facts_);
     return NoteForTheSwitch(sides);
   }
 

@@ -4,6 +4,7 @@
 #include "config/options.h"
 #include "core/net/loop.h"
 #include "migrate/report/finding.h"
+#include "migrate/report/plan.h"
 
 namespace keyferry::migrate::check {
 
@@ -11,6 +12,7 @@ struct Outcome {
   std::string source;  // Address and product, for people.
   std::string target;
   FindingList findings;  // The gravest first.
+  std::optional<Plan> plan;
   bool complete = true;  // False if a side could not be reached, which is then among the findings.
 };
 

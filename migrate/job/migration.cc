@@ -2,6 +2,7 @@
 
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/net/crew.h"
 #include "migrate/job/switchover.h"
 #include "migrate/report/readiness.h"
 
@@ -9,6 +10,10 @@ namespace keyferry::migrate {
 namespace {
 
 constexpr Millis kBetweenLapseLooks{200};
+constexpr Millis kDismissalIsLate = std::chrono::seconds(5);
+constexpr std::string_view kInDoubt =
+    "a joint cutover was cut short, and nothing is written to the target until it is settled; give "
+    "the same `keyferry cutover` command again";
 constexpr Millis kSweepPatience = std::chrono::seconds(10);
 
 std::string NameStray(Db db, std::string_view key) {
@@ -48,8 +53,10 @@ class Migration::Turn {
   bool taken_;
 };
 
-Result<std::unique_ptr<Migration>> Migration::Open(io::FileSystem& files, config::Options options) {
-  std::unique_ptr<Migration> migration(new Migration(files, std::move(options)));
+Result<std::unique_ptr<Migration>> Migration::Open(io::FileSystem& files, config::Options options,
+                                                   SnapshotTurns& turns) {
+  std::unique_ptr<Migration> migration(new Migration(files, std::move(options), turns));
+  KF_TRY(migration->promise_.Load());
   KF_TRY(migration->file_.Load());
   KF_TRY(migration->CheckSameMigration());
   const SwitchRecord record = migration->file_.record();
@@ -85,7 +92,7 @@ Status Migration::CheckSameMigration() const {
 }
 
 std::shared_ptr<Sidecar> Migration::MakeLeg(uint64_t leg, bool fenced) {
-  if (leg == 0) return std::make_shared<Sidecar>(files_, given_);
+  if (leg == 0) return std::make_shared<Sidecar>(files_, given_, turns_);
   const auto begin = [this, leg](net::Loop& loop, const LegParts& parts) -> Status {
     KF_TRY(idle_side_.AwaitReady(loop, net::kForever));
     KF_TRY(TakeOver(loop, parts, file_.record().starts, file_.LegDir(leg - 1)));
@@ -96,11 +103,25 @@ std::shared_ptr<Sidecar> Migration::MakeLeg(uint64_t leg, bool fenced) {
   const auto on_swept = [this](Db db, const std::string& key, const Mismatch&, bool) {
     if (idle_side_.expects_strays()) file_.NoteStray(NameStray(db, key)).Ignore();
   };
-  return std::make_shared<Sidecar>(files_, OptionsOfLeg(given_, file_, leg, fenced),
+  return std::make_shared<Sidecar>(files_, OptionsOfLeg(given_, file_, leg, fenced), turns_,
                                    LaterLeg{begin, on_swept});
 }
 
 Status Migration::Run(net::Loop& loop, const OnLeg& on_leg) {
+  Status ended = RunLegs(loop, on_leg);
+  idle_side_.Stop();
+  ended_ = true;
+  InterruptUsers();
+  return ended;
+}
+
+void Migration::InterruptUsers() {
+  users_.With([](auto& users) {
+    for (net::Loop* user : users) user->SetInterrupted(true);
+  });
+}
+
+Status Migration::RunLegs(net::Loop& loop, const OnLeg& on_leg) {
   const net::Notifier::Subscription on_change(changes_, loop);
   // A record of a switch that was called off may name other addresses than the migration has now.
   if (const SwitchRecord record = file_.record(); record.leg > 0 || record.must_lower)
@@ -108,16 +129,73 @@ Status Migration::Run(net::Loop& loop, const OnLeg& on_leg) {
   for (;;) {
     const SwitchRecord before = file_.record();
     if (before.finished) return TidyUp(loop);
+    if (const auto terms = promise_.terms(); terms && (!terms->dismissed || cut_over_)) {
+      KF_ASSIGN(const bool goes_on, KeepPromise(loop));
+      if (!goes_on) return {};
+    }
     const Status ended = RunLeg(loop, on_leg);
     if (loop.stopping() || !loop.WaitUntil([&] { return !handing_over_; }, net::kForever).ok())
       return ended;
     const SwitchRecord after = file_.record();
-    if (after.leg != before.leg || after.finished) continue;
+    const auto terms = promise_.terms();
+    if (after.leg != before.leg || after.finished || (terms && !terms->dismissed)) continue;
     return before.leg == 0
                ? ended
                : ended.In(fmt::format("the way back has stopped, and {} goes on serving",
                                       before.ends.at(before.serving()).address));
   }
+}
+
+// The leg has ended, or has not begun.
+Result<bool> Migration::KeepPromise(net::Loop& loop) {
+  DataFolder folder(files_, given_.dir);
+  KF_TRY(folder.Load());
+  const auto is_made = [&] { return folder.record().stage >= Stage::kCutOver; };
+  if (!is_made()) {
+    const bool decides = promise_.terms().value_or(JointReport()).decider == folder.record().id;
+    if (!decides) {
+      log::Warn("{}", kInDoubt);
+      in_doubt_ = true;
+      changes_.Notify();
+      KF_TRY(loop.WaitUntil([&] { return verdict_.Get().has_value(); }, net::kForever));
+    }
+    KF_TRY(RenewFirstLeg(loop));
+    KF_TRY(folder.Load());
+    const bool commits = !decides && verdict_.Get() == JointOrder::Verdict::kCommit;
+    KF_TRY(commits ? folder.Update([](FolderRecord& record) { record.stage = Stage::kCutOver; })
+                   : promise_.Withdraw());
+    log::Info("the joint cutover is {}",
+              commits ? "completed" : "undone, and the migration goes on");
+  }
+  // A leg that starts on this stage only takes the bookkeeping off the target.
+  if (folder.record().stage == Stage::kCutOver) {
+    KF_TRY(RenewFirstLeg(loop));
+    const Status refusal = leg()->Run(loop);
+    KF_TRY(folder.Load());
+    if (folder.record().stage != Stage::kDone)
+      log::Warn(
+          "keyferry's bookkeeping may still be on the target ({}); `keyferry release` removes it",
+          refusal.message());
+  }
+  cut_over_ = is_made();
+  in_doubt_ = false;
+  verdict_.Set(std::nullopt);
+  changes_.Notify();
+  if (!cut_over_) return true;
+  const auto dismissed = [&] { return promise_.terms().value_or(JointReport()).dismissed; };
+  if (!loop.WaitUntil(dismissed, kDismissalIsLate).ok() && !loop.stopping())
+    log::Info("cut over; waiting until `keyferry cutover` has heard the same from every sidecar");
+  loop.WaitUntil(dismissed, net::kForever).Ignore();
+  return false;
+}
+
+// The old one has to let go of its files before the new one runs.
+Status Migration::RenewFirstLeg(net::Loop& loop) {
+  const std::shared_ptr<Sidecar> old = leg();
+  leg_.Set(MakeLeg(0, false));
+  InterruptUsers();
+  while (old.use_count() > 1) KF_TRY(loop.Sleep(Millis(1)));
+  return {};
 }
 
 Status Migration::RunLeg(net::Loop& loop, const OnLeg& on_leg) {
@@ -145,7 +223,9 @@ Status Migration::CheckAfterLapse(net::Loop& loop) {
   const auto note = [this](const Difference& found) {
     file_.NoteStray(NameStray(found.db, found.key)).Ignore();
   };
-  KF_TRY(leg()->Verify(loop, {}, {note, {}}));
+  KF_TRY(net::RunApart(loop, [&](net::Loop& own) {
+    return leg()->Verify(own, {}, {note, {}}).status();
+  }));
   return file_.Update([](SwitchRecord& record) { record.must_check = false; });
 }
 
@@ -173,6 +253,16 @@ Report Migration::report() const {
     // A leg that has ended is not yet the end of the migration.
     report.state = done_ ? State::kDone : State::kCatchingUp;
   }
+  report.switches = record.leg;
+  if (const auto terms = promise_.terms()) {
+    report.joint_cutover = terms;
+    report.joint_cutover->made = cut_over_ || terms->dismissed;
+    if (report.joint_cutover->made) report.error.clear();
+    if (in_doubt_) report.error = kInDoubt;
+    // Not done, until that is certain.
+    report.state =
+        report.joint_cutover->made ? State::kDone : std::min(report.state, State::kCatchingUp);
+  }
   idle_side_.AddTo(report);
   return report;
 }
@@ -180,10 +270,11 @@ Report Migration::report() const {
 Status Migration::OnPresentLeg(net::Loop& loop, const std::function<Status(Sidecar&)>& work) {
   users_.With([&](auto& users) { users.insert(&loop); });
   const std::shared_ptr<Sidecar> present = leg();
-  Status done = work(*present);
+  Status done = ended_ ? Status(Code::kStopped, "stopped") : work(*present);
   users_.With([&](auto& users) { users.erase(&loop); });
   loop.SetInterrupted(false);
-  if (done.ok() || loop.stopping() || (leg() == present && !done.Is(Code::kStopped))) return done;
+  if (done.ok() || loop.stopping() || ended_ || (leg() == present && !done.Is(Code::kStopped)))
+    return done;
   return Error(Code::kGone, "the migration was switched meanwhile");
 }
 
@@ -223,21 +314,71 @@ Result<CutoverOutcome> Migration::Cutover(net::Loop& loop, const config::Cutover
                                           const CutoverConsent& consent) {
   const Turn turn(*this);
   KF_TRY(turn.status());
+  KF_TRY(RefuseCutover());
+  return leg()->Cutover(loop, options, progress, consent);
+}
+
+Result<CutoverOutcome> Migration::CutOverJointly(net::Loop& loop,
+                                                 const config::CutoverOptions& options,
+                                                 const JointOrder& order,
+                                                 const CutoverProgress& progress,
+                                                 const CutoverConsent& consent,
+                                                 const CutoverConsent& decision) {
+  const Turn turn(*this);
+  KF_TRY(turn.status());
+  KF_TRY(RefuseCutover());
+  const std::shared_ptr<Sidecar> present = leg();
+  const auto promise_and_wait = [&]() -> Status {
+    KF_TRY(promise_.Make(
+        {.id = order.id, .decider = order.decider, .pause_ends = WallNow() + options.pause}));
+    const Status decided = decision();
+    if (decided.ok() || (decided.Is(Code::kGone) && present->report().id != order.decider))
+      return decided;
+    return promise_.Withdraw().ok() ? decided.As(Code::kFailed) : decided.As(Code::kGone);
+  };
+  auto outcome = present->Cutover(loop, options, progress, consent, nullptr, promise_and_wait);
+  cut_over_ = outcome.ok();
+  return outcome;
+}
+
+Status Migration::Settle(net::Loop& loop, const JointOrder& order, Millis timeout) {
+  using enum JointOrder::Verdict;
+  const net::Notifier::Subscription on_change(changes_, loop);
+  const auto is_still = [&] {
+    return !handing_over_ && !verdict_.Get() && (!promise_.terms() || in_doubt_ || cut_over_);
+  };
+  KF_TRY(loop.WaitUntil(is_still, timeout).In("waiting for the cutover that is under way"));
+  std::optional<JointReport> terms = promise_.terms();
+  if (order.verdict == kAsk || (order.verdict == kAbort && !terms)) return {};
+  if (!terms || terms->id != order.id || (order.verdict == kAbort && cut_over_) ||
+      (order.verdict == kDismiss && !cut_over_))
+    return Error(Code::kFailed, "it is not at that step of this joint cutover");
+  if (order.verdict == kDismiss) {
+    terms->dismissed = true;
+    KF_TRY(promise_.Make(*terms));
+  } else if (in_doubt_) {
+    verdict_.Set(order.verdict);
+  }
+  changes_.Notify();
+  return loop.WaitUntil(is_still, timeout);
+}
+
+Status Migration::RefuseCutover() const {
+  if (promise_.terms())
+    return Error(Code::kFailed, "{}", cut_over_ ? "it has been cut over" : kInDoubt);
   if (file_.record().leg > 0) {
     return Error(Code::kFailed,
                  "this migration has been switched; use `keyferry switch` or `keyferry switch "
                  "--back` to change sides, and `keyferry finish` to end it");
   }
-  return leg()->Cutover(loop, options, progress, consent);
+  return {};
 }
 
 Status Migration::HandOn(net::Loop& loop, std::shared_ptr<Sidecar> next) {
   const net::Notifier::Subscription on_change(changes_, loop);
   leg()->End();
   if (next) leg_.Set(std::move(next));
-  users_.With([](auto& users) {
-    for (net::Loop* user : users) user->SetInterrupted(true);
-  });
+  InterruptUsers();
   return loop.WaitUntil([&] { return !leg_runs_; }, net::kForever);
 }
 
@@ -246,6 +387,7 @@ Result<CutoverOutcome> Migration::Switch(net::Loop& loop, const SwitchRequest& r
   KF_TRY(turn.status());
   if (!given_.target)
     return Error(Code::kUsage, "a proxy has no target, so there is nothing to switch to");
+  if (promise_.terms()) return RefuseCutover();
   const SwitchRecord before = file_.record();
   if (before.finished || (before.serving() == 1) != request.options.back)
     return MoveClientsAgain(loop, request);

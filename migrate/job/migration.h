@@ -5,6 +5,7 @@
 #include <set>
 
 #include "migrate/handover/idle_side.h"
+#include "migrate/handover/joint_promise.h"
 #include "migrate/job/sidecar.h"
 
 namespace keyferry::migrate {
@@ -26,7 +27,8 @@ class Migration {
   };
 
   // The caller holds the lock on the data folder. `options.source` is set.
-  static Result<std::unique_ptr<Migration>> Open(io::FileSystem& files, config::Options options);
+  static Result<std::unique_ptr<Migration>> Open(io::FileSystem& files, config::Options options,
+                                                 SnapshotTurns& turns);
 
   // Until a cutover or a finish (ok), a stop of `loop` (ok, after tidying up) or a failure.
   Status Run(net::Loop& loop, const OnLeg& on_leg);
@@ -39,6 +41,14 @@ class Migration {
                           const VerifyObserver& observer);
   Result<CutoverOutcome> Cutover(net::Loop& loop, const config::CutoverOptions& options,
                                  const CutoverProgress& progress, const CutoverConsent& consent);
+  // As one of several. `decision` gives kGone if it could not be heard. Run returns only once the
+  // sidecar has been dismissed.
+  Result<CutoverOutcome> CutOverJointly(net::Loop& loop, const config::CutoverOptions& options,
+                                        const JointOrder& order, const CutoverProgress& progress,
+                                        const CutoverConsent& consent,
+                                        const CutoverConsent& decision);
+  // For such a cutover that was cut short, or is over.
+  Status Settle(net::Loop& loop, const JointOrder& order, Millis timeout);
   // If the migration runs in that direction already, it only has the clients moved.
   Result<CutoverOutcome> Switch(net::Loop& loop, const SwitchRequest& request);
   // Stops following, and removes what is ours from the idle side, but for its fence.
@@ -47,14 +57,24 @@ class Migration {
  private:
   class Turn;
 
-  Migration(io::FileSystem& files, config::Options options)
-      : files_(files), given_(std::move(options)), file_(files, given_.dir) {}
+  Migration(io::FileSystem& files, config::Options options, SnapshotTurns& turns)
+      : files_(files),
+        given_(std::move(options)),
+        turns_(turns),
+        file_(files, given_.dir),
+        promise_(files, given_.dir) {}
 
   Status CheckSameMigration() const;
   std::shared_ptr<Sidecar> MakeLeg(uint64_t leg, bool fenced);
+  Status RunLegs(net::Loop& loop, const OnLeg& on_leg);
+  // Gives whether the migration goes on.
+  Result<bool> KeepPromise(net::Loop& loop);
+  Status RenewFirstLeg(net::Loop& loop);
+  Status RefuseCutover() const;
   Status RunLeg(net::Loop& loop, const OnLeg& on_leg);
   Status HandOn(net::Loop& loop, std::shared_ptr<Sidecar> next);
   Result<CutoverOutcome> MoveClientsAgain(net::Loop& loop, const SwitchRequest& request);
+  void InterruptUsers();
   Status TidyUp(net::Loop& loop);
   Status CheckAfterLapse(net::Loop& loop);
   // Runs `work` on the present leg. A switch interrupts it, which gives kGone.
@@ -62,7 +82,13 @@ class Migration {
 
   io::FileSystem& files_;
   const config::Options given_;
+  SnapshotTurns& turns_;
   SwitchFile file_;
+  JointPromise promise_;
+  std::atomic<bool> cut_over_ = false;  // Jointly.
+  std::atomic<bool> in_doubt_ = false;
+  Guarded<std::optional<JointOrder::Verdict>> verdict_;
+  std::atomic<bool> ended_ = false;
   IdleSide idle_side_{given_, file_};
   Guarded<std::shared_ptr<Sidecar>> leg_;
   Guarded<std::set<net::Loop*>> users_;  // Of the present leg.

@@ -23,6 +23,7 @@ void AddCounts(const Progress& progress, ShardReport& report) {
   report.commands_filtered = progress.commands_filtered;
   report.commands_refused = progress.commands_refused;
   report.skipped = progress.skipped;
+  report.first_skipped = progress.first_skipped;
   report.keys_repaired = progress.keys_repaired;
   report.keys_in_doubt = progress.keys_in_doubt;
 }
@@ -46,8 +47,16 @@ ShardReport Reporter::Describe(Shard& shard) const {
   const auto progress = shard.state ? std::optional(shard.progress()) : std::nullopt;
   const aof::View view = shard.feed->store().view();
   const link::FeedStatus feed = shard.feed->status();
-  ShardReport report{.source = feed.source, .protocol = feed.protocol};
-  if (report.source.empty()) report.source = endpoints_.sources[shard.source].ToString();
+  ShardReport report{
+      .source = feed.source,
+      .source_server = feed.product,
+      .protocol = feed.protocol,
+      .awaits_turn = shard.awaiting_turn > 0 && feed.phase == FeedPhase::kConnecting};
+  if (report.source.empty()) {
+    const auto placement = shard.placement.Get();
+    report.source =
+        (placement ? placement->read_from : endpoints_.sources[shard.source]).ToString();
+  }
   report.error = feed.obstacle.message();
   if (progress && (report.error.empty() || progress->phase == Progress::Phase::kFailed)) {
     report.error = progress->obstacle.message();
@@ -96,6 +105,7 @@ State Reporter::Judge(const link::FeedStatus& feed, const std::optional<Progress
                       const ShardReport& report) const {
   const auto phase = progress ? progress->phase : Progress::Phase::kFollowing;
   if (feed.phase == FeedPhase::kFailed || phase == Progress::Phase::kFailed) return State::kFailed;
+  if (report.awaits_turn && report.error.empty()) return State::kSnapshot;
   if (feed.phase == FeedPhase::kConnecting) return State::kConnecting;
   if (feed.phase == FeedPhase::kSnapshot || phase == Progress::Phase::kLoading)
     return State::kSnapshot;
@@ -113,7 +123,7 @@ State Reporter::Judge(const link::FeedStatus& feed, const std::optional<Progress
 }
 
 Report Reporter::Make() const {
-  Report report;
+  Report report{.id = journal_.folder.Get(&FolderRecord::id)};
   for (const config::Address& source : endpoints_.sources) {
     report.source += (report.source.empty() ? "" : ", ") + source.ToString();
   }
@@ -159,6 +169,7 @@ Report Reporter::Make() const {
 void Reporter::AddTargetFacts(Report& report) const {
   report.target = options_.target->ToString();
   const TargetFacts target = watches_.target_facts.Get();
+  report.target_server = target.product;
   const CountCheckResult count_check = watches_.count_check.Get();
   if (target.clock_skew) report.target_evictions = journal_.folder.Get(&FolderRecord::evictions);
   if (count_check.keys && Since(count_check.counted) < kCountsGoodFor) {

@@ -3,6 +3,7 @@
 #include "core/base/crc64.h"
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/net/crew.h"
 #include "core/net/retry.h"
 #include "migrate/apply/batch_builder.h"
 #include "migrate/apply/expiry/expiry_guard.h"
@@ -25,6 +26,7 @@ bool HasWholeBase(const aof::View& view) {
 
 constexpr Millis kCronPeriod{50};
 constexpr Millis kIdleCronPeriod{100};
+constexpr Millis kCronPeriodOfDoze = std::chrono::seconds(1);
 constexpr Millis kBetweenRepairs{10};
 // Estimates are close, and the source pays less for correcting many at a time.
 constexpr Millis kBetweenCorrections{200};
@@ -95,6 +97,7 @@ class ShardReplay {
   SteadyTime next_cron_;
   SteadyTime next_repair_;
   Status cron_failure_;  // Within a long read, which may take it for its own.
+  uint64_t commands_applied_ = 0;
   bool finished_ = false;
 };
 
@@ -270,6 +273,7 @@ Result<Checkpoint> ShardReplay::Load(const Checkpoint& checkpoint) {
   SnapshotLoader loader(shard_, writer_, key_writer_, builder_.scripts(), with_.throttle);
   const auto run = [&] {
     shard_.SetObstacle({});
+    net::Crew::RouseCurrent();
     const Throttle& throttle = with_.throttle;
     do {
       KF_TRY(loop_.Sleep(std::clamp(throttle.Delay(), Millis(0), kIdleLook)));
@@ -369,17 +373,25 @@ Status ShardReplay::FollowOnce() {
   if (asked || SteadyNow() >= next_cron_) KF_TRY(RunCron());
   if (asked) next_repair_ = {};
   if (!shard_.doubts.empty() && SteadyNow() >= next_repair_) KF_TRY(Repair());
+  if (const uint64_t applied =
+          shard_.progress.With([](const Progress& now) { return now.commands_applied; });
+      std::exchange(commands_applied_, applied) != applied || !shard_.doubts.empty()) {
+    net::Crew::RouseCurrent();
+  }
   if (advanced || shard_.deadlines.rushing()) return {};
 
   Millis pause = kIdleCronPeriod;
   if (!shard_.doubts.empty()) pause = std::min(pause, Until(next_repair_));
   if (throttled > Millis(0)) pause = std::min(pause, throttled);
-  const Status waited = loop_.WaitUntil(
-      [&] {
-        return (throttled <= Millis(0) && stream_.HasNews()) ||
-               requests_.Raised(RequestQueue::kRunCron) || requests_.HasRequest();
-      },
-      pause);
+  const auto has_work = [&] {
+    return (throttled <= Millis(0) && stream_.HasNews()) ||
+           requests_.Raised(RequestQueue::kRunCron) || requests_.HasRequest();
+  };
+  const bool may_doze =
+      with_.lag_threshold >= kCronPeriodOfDoze &&
+      !shard_.deadlines.real().HasDue(shard_.deadlines.horizon() + 2 * kCronPeriodOfDoze);
+  const Status waited =
+      may_doze ? net::Crew::Rest(loop_, has_work, pause) : loop_.WaitUntil(has_work, pause);
   return waited.Is(Code::kTimeout) ? Status() : waited;
 }
 

@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "core/net/crew.h"
 #include "migrate/handover/shard_cutover.h"
 #include "migrate/import/import.h"
 #include "migrate/job/reporter.h"
@@ -20,8 +21,12 @@ constexpr Millis kVerifyTimeout = std::chrono::seconds(60);
 }  // namespace
 
 struct Sidecar::Parts {
-  Parts(io::FileSystem& files, config::Options given, std::optional<LaterLeg> leg)
-      : options(std::move(given)), later(std::move(leg)), journal(files, options) {
+  Parts(io::FileSystem& files, config::Options given, SnapshotTurns& snapshot_turns,
+        std::optional<LaterLeg> leg)
+      : options(std::move(given)),
+        later(std::move(leg)),
+        turns(snapshot_turns),
+        journal(files, options) {
     journal.ownership.inherited = later.has_value();
     if (later) watches.on_swept_difference = later->on_swept_difference;
   }
@@ -35,6 +40,7 @@ struct Sidecar::Parts {
 
   const config::Options options;
   const std::optional<LaterLeg> later;
+  SnapshotTurns& turns;
   Journal journal;
   const Endpoints endpoints{options, journal.folder};
   Rivals rivals{journal, options.selection};
@@ -48,12 +54,15 @@ struct Sidecar::Parts {
                                       target_clock,
                                       options.lag_threshold,
                                       options.link.mode == config::Mode::kScan};
-  Shards shards{options, journal, endpoints, target_clock,
-                [this](net::Loop& loop, Shard& shard) { RunReplay(loop, shard, for_replay); }};
+  Shards shards{
+      options,   journal,
+      endpoints, target_clock,
+      turns,     [this](net::Loop& loop, Shard& shard) { RunReplay(loop, shard, for_replay); }};
   Watches watches{options, journal, endpoints, rivals, target_clock, shards};
   Reporter reporter{options, journal, endpoints, rivals, throttle, shards, watches};
   net::Notifier changes;
   std::atomic<bool> started = false;
+  std::atomic<bool> stopped = false;
   std::atomic<bool> cutting_over = false;
   std::atomic<bool> cut_over = false;
   Guarded<Status> failure;
@@ -63,16 +72,23 @@ struct Sidecar::Parts {
 
 Status Sidecar::Parts::Supervise(net::Loop& loop) {
   const net::Notifier::Subscription on_change(changes, loop);
-  KF_TRY(Admit(loop, options, journal, endpoints, rivals, shards, watches));
+  KF_TRY(net::RunApart(loop, [this](net::Loop& own) {
+    return Admit(own, options, journal, endpoints, rivals, shards, watches);
+  }));
   shards.StartLinks();
-  if (later) KF_TRY(later->begin(loop, {options, journal, endpoints, shards, watches}));
+  if (later) {
+    KF_TRY(net::RunApart(loop, [this](net::Loop& own) {
+      return later->begin(own, {options, journal, endpoints, shards, watches});
+    }));
+  }
   KF_TRY(watches.Claim(loop));
   shards.StartReplay();
   watches.Start();
   started = true;
   changes.Notify();
   for (SteadyTime sampled;;) {
-    Status waited = loop.WaitUntil([&] { return cut_over.load(); }, kBetweenLooks);
+    Status waited = net::Crew::Rest(
+        loop, [&] { return cut_over.load(); }, kBetweenLooks);
     if (!waited.Is(Code::kTimeout)) return waited;
     KF_TRY(watches.Failure());
     for (Shard* shard : shards.active()) KF_TRY(shard->Failure());
@@ -138,8 +154,9 @@ Result<Findings> Sidecar::Parts::VerifyAndRecord(net::Loop& loop,
   return findings;
 }
 
-Sidecar::Sidecar(io::FileSystem& files, config::Options options, std::optional<LaterLeg> later)
-    : parts_(std::make_unique<Parts>(files, std::move(options), std::move(later))) {}
+Sidecar::Sidecar(io::FileSystem& files, config::Options options, SnapshotTurns& turns,
+                 std::optional<LaterLeg> later)
+    : parts_(std::make_unique<Parts>(files, std::move(options), turns, std::move(later))) {}
 
 Sidecar::~Sidecar() = default;
 
@@ -152,6 +169,8 @@ Status Sidecar::Run(net::Loop& loop) {
   parts_->changes.Notify();
   parts_->watches.Stop();
   parts_->shards.StopReplay();
+  parts_->stopped = true;
+  parts_->changes.Notify();
   return ended;
 }
 
@@ -199,7 +218,8 @@ Result<Findings> Sidecar::Verify(net::Loop& loop, const config::VerifyOptions& o
 
 Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOptions& options,
                                         const CutoverProgress& progress,
-                                        const CutoverConsent& consent, SwitchSteps* switching) {
+                                        const CutoverConsent& consent, SwitchSteps* switching,
+                                        const CutoverConsent& decision) {
   KF_TRY(parts_->NeedTarget("cut over to"));
   KF_TRY(parts_->AwaitStart(loop, SteadyNow() + options.timeout));
   if (parts_->cutting_over.exchange(true))
@@ -207,8 +227,15 @@ Result<CutoverOutcome> Sidecar::Cutover(net::Loop& loop, const config::CutoverOp
   Parts& parts = *parts_;
   ShardCutover steps(loop, parts.journal, parts.endpoints, parts.rivals, parts.shards,
                      parts.watches, [this] { return report(); });
-  auto outcome = RunCutover(loop, steps, options, progress, consent, switching);
-  if (outcome.ok()) End();
+  auto outcome = RunCutover(loop, steps, options, progress, consent, switching, decision);
+  const bool in_doubt = decision && outcome.status().Is(Code::kGone);
+  if (outcome.ok() || in_doubt) End();
+  if (in_doubt) {
+    // The replays stand still only for as long as `steps` lives.
+    net::Loop unstoppable;
+    const net::Notifier::Subscription on_change(parts.changes, unstoppable);
+    unstoppable.WaitUntil([&] { return parts.stopped.load(); }, net::kForever).Ignore();
+  }
   parts.cutting_over = parts.cut_over.load();
   return outcome;
 }

@@ -28,7 +28,8 @@ struct LaterLeg {
 class Sidecar {
  public:
   // The caller holds the lock on the data folder. `options.source` is set.
-  Sidecar(io::FileSystem& files, config::Options options, std::optional<LaterLeg> later = {});
+  Sidecar(io::FileSystem& files, config::Options options, SnapshotTurns& turns,
+          std::optional<LaterLeg> later = {});
   ~Sidecar();
 
   // Does the job until the cutover (ok), a stop of `loop` (ok, after tidying up) or a failure.
@@ -43,7 +44,8 @@ class Sidecar {
   Result<CutoverOutcome> Cutover(net::Loop& loop, const config::CutoverOptions& options,
                                  const CutoverProgress& progress,
                                  const CutoverConsent& consent = {},
-                                 SwitchSteps* switching = nullptr);
+                                 SwitchSteps* switching = nullptr,
+                                 const CutoverConsent& decision = {});
   // As a cutover does, but with no pause and whatever the lag: the target is to serve nobody.
   Status LetGo(net::Loop& loop);
   // Has Run return as after a cutover.

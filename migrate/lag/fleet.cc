@@ -35,6 +35,7 @@ struct Visit {
   std::optional<MasterReport> report;
   std::string run_id;
   std::vector<Stray> strays;
+  std::vector<config::Address> leads;
 };
 
 using Found = std::function<void(const config::Address&)>;
@@ -42,6 +43,7 @@ using Found = std::function<void(const config::Address&)>;
 Stray StrayOf(config::HostPort master, std::string_view replica, std::string evidence) {
   return {std::move(master),
           {.address = Printable(replica),
+           .attached = false,
            .verdict = Verdict::kStalled,
            .evidence = std::move(evidence)}};
 }
@@ -136,11 +138,21 @@ Status Attempt(net::Loop& loop, Visit& visit, const InspectOptions& options,
   return {};
 }
 
-// Fills in `visit`. Masters that it learns of go to `found` at once, before any watching.
+// Fills in `visit`. Masters that it learns of go to `found` at once, before any watching. If it
+// fails, those are the ones that it led to the last time.
 void PayVisit(net::Loop& loop, Visit& visit, const InspectOptions& options,
               MasterTimeline& timeline, const Found& found) {
-  const Status status = Attempt(loop, visit, options, timeline, found);
-  if (!status.ok()) visit.report = MasterReport{.error = Printable(status.message())};
+  std::vector<config::Address> leads;
+  const Status status =
+      Attempt(loop, visit, options, timeline, [&](const config::Address& address) {
+        leads.push_back(address);
+        found(address);
+      });
+  if (status.ok()) visit.leads = std::move(leads);
+  if (!status.ok()) {
+    visit.report = MasterReport{.error = Printable(status.message())};
+    std::ranges::for_each(visit.leads, found);
+  }
   if (visit.report) visit.report->address = Printable(visit.address.ToString());
 }
 
@@ -224,6 +236,7 @@ Result<FleetReport> Fleet::Survey(net::Loop& loop) {
   const auto launch = [&](Visit& visit) {
     const std::string name = visit.address.ToString();
     MasterTimeline& timeline = timelines_[name] = std::move(earlier[name]);
+    visit.leads = leads_[name];
     ++running;
     try {
       workers.emplace_back("lag-master", [&](net::Loop& own) {
@@ -251,7 +264,15 @@ Result<FleetReport> Fleet::Survey(net::Loop& loop) {
   for (net::Worker& worker : workers) worker.loop().RequestStop();
   workers.clear();
   KF_TRY(status);
-  return FleetReport{WallNow(), Since(start), Collect(itinerary.visits())};
+  leads_.clear();
+  for (const Visit& visit : itinerary.visits()) leads_[visit.address.ToString()] = visit.leads;
+  std::vector<MasterReport> masters = Collect(itinerary.visits());
+  replicas_.Complete(masters);
+  for (MasterReport& master : masters) {
+    if (master.error.empty())
+      master.missing_replicas = min_replicas_ - std::min(min_replicas_, master.attached());
+  }
+  return FleetReport{WallNow(), Since(start), std::move(masters)};
 }
 
 }  // namespace keyferry::lag

@@ -16,8 +16,18 @@ size_t FleetReport::unreachable() const {
   return std::ranges::count_if(masters, [](const auto& master) { return !master.error.empty(); });
 }
 
+size_t MasterReport::attached() const {
+  return std::ranges::count_if(replicas, &ReplicaReport::attached);
+}
+
+size_t FleetReport::short_of_replicas() const {
+  return std::ranges::count_if(masters,
+                               [](const auto& master) { return master.missing_replicas > 0; });
+}
+
 bool FleetReport::healthy() const {
-  return unreachable() == 0 && std::ranges::all_of(kVerdicts, [this](Verdict verdict) {
+  return unreachable() == 0 && short_of_replicas() == 0 &&
+         std::ranges::all_of(kVerdicts, [this](Verdict verdict) {
            return verdict == Verdict::kOk || Count(verdict) == 0;
          });
 }

@@ -23,8 +23,9 @@ struct Delay {
 };
 
 struct ReplicaReport {
-  std::string address;  // As the master lists it. Port 0 if the replica announced none.
-  std::string link;     // Where its connection comes from, if known.
+  std::string address;   // As the master lists it. Port 0 if the replica announced none.
+  std::string link;      // Where its connection comes from, if known.
+  bool attached = true;  // The master lists it.
   std::optional<bool> acks;
   Verdict verdict = Verdict::kUnknown;
   std::optional<int64_t> lag_bytes;
@@ -41,6 +42,9 @@ struct MasterReport {
   std::string error;  // Why it could not be inspected.
   std::optional<Offset> offset;
   std::vector<ReplicaReport> replicas;
+  size_t missing_replicas = 0;  // Of the fewest that it should have.
+
+  [[nodiscard]] size_t attached() const;
 };
 
 struct FleetReport {
@@ -50,7 +54,8 @@ struct FleetReport {
 
   [[nodiscard]] size_t Count(Verdict verdict) const;
   [[nodiscard]] size_t unreachable() const;
-  // Every master answered, and every replica is ok.
+  [[nodiscard]] size_t short_of_replicas() const;
+  // Every master answered and has enough replicas, and every replica is ok.
   [[nodiscard]] bool healthy() const;
 };
 

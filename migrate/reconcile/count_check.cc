@@ -1,6 +1,9 @@
 #include "migrate/reconcile/count_check.h"
 
+#include <algorithm>
+
 #include "core/base/log.h"
+#include "core/keys/key_scan.h"
 #include "migrate/reconcile/deployments.h"
 
 namespace keyferry::migrate {
@@ -49,8 +52,28 @@ Status CountCheck::Investigate() {
 
 Status CountCheck::Poll() {
   Status compared = Compare();
-  if (!compared.ok()) facts_.Set({.uncounted = compared.message()});
+  if (compared.ok()) return {};
+  const bool loading = std::ranges::any_of(shards_.active(), [](const Shard* shard) {
+    return shard->progress().phase == Progress::Phase::kLoading;
+  });
+  const Result<DbCounts> rough = loading && compared.Is(Code::kRetry) ? CountRoughly() : compared;
+  facts_.Set(rough.ok() ? CountCheckResult{*rough, SteadyNow(), 0, compared.message()}
+                        : CountCheckResult{.uncounted = compared.message()});
   return compared;
+}
+
+// At no one offset, to show how far a copy has come.
+Result<DbCounts> CountCheck::CountRoughly() {
+  KF_ASSIGN(Deployments sides, Deployments::Connect(loop_, endpoints_, journal_.selection));
+  DbCounts total;
+  for (size_t i = 0; i < sides.source_count(); ++i) {
+    KF_ASSIGN(const auto counts, CountKeys(sides.source(i)));
+    for (const auto& [db, count] : counts)
+      total.source += journal_.selection.TargetDb(db) ? count : 0;
+  }
+  KF_ASSIGN(const auto counts, CountKeys(sides.target()));
+  for (const auto& [db, count] : counts) total.target += count;
+  return total;
 }
 
 Status CountCheck::Compare() {

@@ -32,6 +32,7 @@ class CountCheck {
  private:
   Status Compare();
   Result<KeyCounts> Count();
+  Result<DbCounts> CountRoughly();
   Status Investigate();
 
   net::Loop& loop_;

@@ -16,6 +16,12 @@ struct ReleaseCounts {
   uint64_t expired = 0;   // Those among them that had passed.
 };
 
+// How far a shard's stream had been applied when the target took over.
+struct FinalOffset {
+  std::string source;
+  Offset offset;
+};
+
 struct CutoverOutcome {
   bool paused = false;  // False where the source cannot be, and the operator stops its writers.
   Millis took{0};       // From the start of the pause until the target was ready for writes.
@@ -23,6 +29,7 @@ struct CutoverOutcome {
   uint64_t keys = 0;  // On the target, afterwards.
   ReleaseCounts deadlines;
   std::vector<std::string> warnings;
+  std::vector<FinalOffset> offsets;
 
   // For a switch, `took` lasts until the pause is lifted. In a dry run it is an estimate.
   check::FindingList findings;

@@ -22,6 +22,20 @@ Readiness JudgeInSync(const Report& report) {
   return {Kind::kSafe, reason};
 }
 
+Readiness JudgePairs(const std::vector<Report>& pairs) {
+  Readiness worst{Kind::kSafe, "every pair is in sync"};
+  size_t unsafe = 0;
+  for (const Report& pair : pairs) {
+    const Readiness each = JudgeReadiness(pair);
+    unsafe += each.safe() ? 0 : 1;
+    if (each.kind > worst.kind) worst = {each.kind, pair.name + ": " + each.reason};
+  }
+  if (unsafe > 1)
+    worst.reason =
+        fmt::format("{} of {} pairs are not ready; {}", unsafe, pairs.size(), worst.reason);
+  return worst;
+}
+
 }  // namespace
 
 std::string Readiness::Line() const {
@@ -43,6 +57,10 @@ std::string DescribeSlotsLeftOut(const Report& report) {
 }
 
 Readiness JudgeReadiness(const Report& report) {
+  if (report.of_pairs) return JudgePairs(report.pairs);
+  for (const SidecarRow& sidecar : report.sidecars) {
+    if (!sidecar.state) return {Kind::kImpossible, sidecar.error};
+  }
   if (report.target.empty()) return {Kind::kImpossible, "this is a proxy, with no target"};
   if (report.state == State::kFailed) return {Kind::kImpossible, "the migration has failed"};
   if (std::ranges::any_of(
@@ -57,10 +75,10 @@ Readiness JudgeReadiness(const Report& report) {
   }
   if (report.state == State::kDone) return {Kind::kSafe, "the migration is done"};
   if (!report.known_difference.empty()) return {Kind::kRefused, report.known_difference};
+  if (!report.error.empty()) return {Kind::kNotYet, report.error};
   if (report.state == State::kConnecting) return {Kind::kNotYet, "not connected"};
   if (report.state == State::kSnapshot)
     return {Kind::kNotYet, "the snapshot is still being copied"};
-  if (!report.error.empty()) return {Kind::kNotYet, report.error};
   if (!report.lag) return {Kind::kNotYet, "the lag is unknown"};
   if (report.state == State::kCatchingUp) return {Kind::kNotYet, "the target is still catching up"};
   return JudgeInSync(report);

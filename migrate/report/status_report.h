@@ -23,7 +23,9 @@ struct ResetReport {
 struct ShardReport {
   State state = State::kConnecting;
   std::string source;
+  std::string source_server;  // Its product and version.
   std::string protocol;
+  bool awaits_turn = false;  // For its snapshot.
   std::string error;
   std::optional<ResetReport> source_reset;
   std::optional<Offset> source_offset;
@@ -49,6 +51,7 @@ struct ShardReport {
   uint64_t commands_filtered = 0;
   uint64_t commands_refused = 0;  // By the target; their keys were repaired.
   uint64_t skipped = 0;           // Keys and commands, under --skip-unsupported.
+  std::vector<std::string> first_skipped;
   uint64_t keys_repaired = 0;
   uint64_t keys_in_doubt = 0;
 
@@ -85,7 +88,27 @@ struct IdleSideReport {
   bool clients_unmoved = false;         // The switch was cut short before its hook had succeeded.
 };
 
+// A cutover of several sidecars as one, from when this one has promised to go along.
+struct JointReport {
+  std::string id;
+  std::string decider;  // The id of the migration whose own cutover is the decision.
+  bool made = false;    // Here.
+  WallTime pause_ends;
+  bool dismissed = false;  // It is made everywhere.
+};
+
+// One of several sidecars that are seen as one.
+struct SidecarRow {
+  std::string name;
+  std::optional<State> state;  // Nothing if it does not answer.
+  std::string error;
+};
+
 struct Report {
+  std::string name;  // Of a pair.
+  std::string id;    // The migration's.
+  uint64_t switches = 0;
+  std::optional<JointReport> joint_cutover;
   State state = State::kConnecting;
   Direction direction = Direction::kForward;
   std::optional<IdleSideReport> idle_side;
@@ -93,6 +116,7 @@ struct Report {
   std::vector<std::string> warnings;
   std::string source;
   std::string target;  // Empty for a proxy.
+  std::string target_server;
   std::optional<int64_t> lag_bytes;
   std::optional<Millis> lag;
   std::optional<uint64_t> source_keys;
@@ -108,7 +132,11 @@ struct Report {
   // The source's slots that are left out; of several sidecars, those that none carries.
   std::string slots_left_out;
   bool merged = false;  // Of several sidecars.
+  std::vector<SidecarRow> sidecars;
   std::vector<ShardReport> shards;
+  // A process that runs a table of pairs has no addresses or shards of its own.
+  bool of_pairs = false;
+  std::vector<Report> pairs;
 };
 
 // Empty unless the two clocks are far enough apart to matter.

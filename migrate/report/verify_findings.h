@@ -20,6 +20,7 @@ struct Difference {
   Kind kind = Kind::kValue;
   std::string detail;  // For people, and printable.
   bool repaired = false;
+  std::string pair;
 };
 
 struct DbCounts {

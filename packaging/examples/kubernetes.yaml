@@ -1,27 +1,33 @@
-# A cluster of three shards, moved by a sidecar for each. They share one pod and one volume, because
-# a joint cutover reaches each through the socket in its data folder. Set the image, the addresses,
-# the size of the volume, and each --slots from the source's CLUSTER SLOTS.
+# A cluster of three shards, moved by a sidecar for each, and a Job that switches them as one. Set
+# the image, the addresses, the size of the volumes, and each `slots` from the source's CLUSTER SLOTS.
+# The certificate must be for *.keyferry.default.svc, and ca.crt must have signed it.
 #
 #   kubectl create secret generic keyferry --from-file=source=source.password \
-#     --from-file=target=target.password
+#     --from-file=target=target.password --from-file=token --from-file=ca.crt \
+#     --from-file=tls.crt --from-file=tls.key
 #   kubectl apply -f kubernetes.yaml
-#   all='--dir /data/shard-0 --dir /data/shard-1 --dir /data/shard-2'
-#   kubectl exec keyferry-0 -c shard-0 -- keyferry status $all --wait in-sync
-#   kubectl exec keyferry-0 -c shard-0 -- keyferry verify $all
-#   kubectl exec keyferry-0 -c shard-0 -- keyferry cutover $all --yes
+#   kubectl exec keyferry-0 -- keyferry status --config /etc/keyferry/commands.yaml
+#   kubectl patch job keyferry-switch -p '{"spec":{"suspend":false}}'
+#   kubectl exec keyferry-0 -- keyferry finish --config /etc/keyferry/commands.yaml --yes
+#   kubectl exec keyferry-0 -- keyferry report --config /etc/keyferry/commands.yaml
 #   kubectl delete -f kubernetes.yaml
 apiVersion: v1
 kind: ConfigMap
 metadata:
   name: keyferry
 data:
-  keyferry.yaml: |
-    source: old.example.com:6379
-    target: new.example.com:6379
-    source-password-file: /run/secrets/keyferry/source
-    target-password-file: /run/secrets/keyferry/target
-    # Kubernetes restarts a container that exits, and a folder that is cut over refuses to run.
-    linger: true
+  keyferry-0.yaml: "slots: 0-5460"
+  keyferry-1.yaml: "slots: 5461-10922"
+  keyferry-2.yaml: "slots: 10923-16383"
+  commands.yaml: |
+    at:
+      - keyferry-0.keyferry.default.svc:7379
+      - keyferry-1.keyferry.default.svc:7379
+      - keyferry-2.keyferry.default.svc:7379
+    at-tls-ca: /run/secrets/keyferry/ca.crt
+    control-token-file: /run/secrets/keyferry/token
+    # Replace this with the command that points your clients at the new side.
+    hook: echo "move the clients to $KEYFERRY_TARGET"
 ---
 apiVersion: v1
 kind: Service
@@ -29,13 +35,12 @@ metadata:
   name: keyferry
 spec:
   clusterIP: None
-  # Metrics matter most while it is not in sync.
+  # Commands and metrics matter most while it is not in sync.
   publishNotReadyAddresses: true
   selector: {app: keyferry}
   ports:
-    - {name: shard-0, port: 9121}
-    - {name: shard-1, port: 9122}
-    - {name: shard-2, port: 9123}
+    - {name: http, port: 9121}
+    - {name: control, port: 7379}
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -43,8 +48,8 @@ metadata:
   name: keyferry
 spec:
   serviceName: keyferry
-  replicas: 1
-  # An update must not wait for the pod to be in sync.
+  replicas: 3
+  # No pod must wait for another to be in sync.
   podManagementPolicy: Parallel
   selector:
     matchLabels: {app: keyferry}
@@ -64,15 +69,27 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
-        - name: shard-0
-          image: &image registry.example.com/keyferry:0.1.0
+        - name: keyferry
+          image: registry.example.com/keyferry:0.1.0
+          env:
+            - name: POD
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
           args:
             - migrate
-            - --config=/etc/keyferry/keyferry.yaml
-            - --slots=0-5460
-            - --dir=/data/shard-0
+            - old.example.com:6379
+            - new.example.com:6379
+            - --config=/etc/keyferry/$(POD).yaml
+            - --dir=/data/$(POD)
+            - --source-password-file=/run/secrets/keyferry/source
+            - --target-password-file=/run/secrets/keyferry/target
             - --http=0.0.0.0:9121
-          ports: [{containerPort: 9121}]
+            - --control=0.0.0.0:7379
+            - --control-token-file=/run/secrets/keyferry/token
+            - --control-tls-cert=/run/secrets/keyferry/tls.crt
+            - --control-tls-key=/run/secrets/keyferry/tls.key
+            # Kubernetes restarts a container that exits, and a folder that is done refuses to run.
+            - --linger
+          ports: [{containerPort: 9121}, {containerPort: 7379}]
           # Alive unless it has failed; ready while in sync. Lag never brings a restart.
           livenessProbe:
             httpGet: {path: /healthz, port: 9121}
@@ -81,59 +98,21 @@ spec:
           readinessProbe:
             httpGet: {path: /readyz, port: 9121}
             timeoutSeconds: 5
-          resources: &resources
+          resources:
             requests: {cpu: 500m, memory: 128Mi}
-          securityContext: &confined
+          securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          volumeMounts: &mounts
+          volumeMounts:
             - {name: data, mountPath: /data}
             - {name: config, mountPath: /etc/keyferry, readOnly: true}
-            - {name: passwords, mountPath: /run/secrets/keyferry, readOnly: true}
+            - {name: secrets, mountPath: /run/secrets/keyferry, readOnly: true}
             - {name: tmp, mountPath: /tmp}
-        - name: shard-1
-          image: *image
-          args:
-            - migrate
-            - --config=/etc/keyferry/keyferry.yaml
-            - --slots=5461-10922
-            - --dir=/data/shard-1
-            - --http=0.0.0.0:9122
-          ports: [{containerPort: 9122}]
-          livenessProbe:
-            httpGet: {path: /healthz, port: 9122}
-            timeoutSeconds: 5
-            failureThreshold: 6
-          readinessProbe:
-            httpGet: {path: /readyz, port: 9122}
-            timeoutSeconds: 5
-          resources: *resources
-          securityContext: *confined
-          volumeMounts: *mounts
-        - name: shard-2
-          image: *image
-          args:
-            - migrate
-            - --config=/etc/keyferry/keyferry.yaml
-            - --slots=10923-16383
-            - --dir=/data/shard-2
-            - --http=0.0.0.0:9123
-          ports: [{containerPort: 9123}]
-          livenessProbe:
-            httpGet: {path: /healthz, port: 9123}
-            timeoutSeconds: 5
-            failureThreshold: 6
-          readinessProbe:
-            httpGet: {path: /readyz, port: 9123}
-            timeoutSeconds: 5
-          resources: *resources
-          securityContext: *confined
-          volumeMounts: *mounts
       volumes:
         - name: config
           configMap: {name: keyferry}
-        - name: passwords
+        - name: secrets
           secret: {secretName: keyferry, defaultMode: 0440}
         - name: tmp
           emptyDir: {}
@@ -143,5 +122,44 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          # The snapshots of all shards, and whatever the target may fall behind by.
-          requests: {storage: 50Gi}
+          # The shard's snapshot, and whatever the target may fall behind by.
+          requests: {storage: 20Gi}
+---
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: keyferry-switch
+spec:
+  suspend: true
+  # A switch that is cut short is completed by the same command.
+  backoffLimit: 3
+  template:
+    spec:
+      restartPolicy: OnFailure
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        - name: wait
+          image: &image registry.example.com/keyferry:0.1.0
+          args: [status, --config=/etc/keyferry/commands.yaml, --wait=in-sync]
+          volumeMounts: &mounts
+            - {name: config, mountPath: /etc/keyferry, readOnly: true}
+            - {name: secrets, mountPath: /run/secrets/keyferry, readOnly: true}
+        - name: verify
+          image: *image
+          args: [verify, --config=/etc/keyferry/commands.yaml]
+          volumeMounts: *mounts
+      containers:
+        - name: switch
+          image: *image
+          args: [switch, --config=/etc/keyferry/commands.yaml, --yes]
+          volumeMounts: *mounts
+      volumes:
+        - name: config
+          configMap: {name: keyferry}
+        - name: secrets
+          secret: {secretName: keyferry, defaultMode: 0440}

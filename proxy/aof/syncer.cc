@@ -1,6 +1,7 @@
 #include "proxy/aof/syncer.h"
 
 #include "core/base/log.h"
+#include "core/net/crew.h"
 #include "proxy/aof/catalog.h"
 #include "proxy/aof/writer.h"
 
@@ -71,7 +72,7 @@ void AofSyncer::Run(net::Loop& loop) {
            catalog_.revision != tried_revision_;
   };
   const auto due = [&] { return last + (starved ? kStarvedInterval : kRoundInterval); };
-  while (!loop.WaitUntil(urgent, Until(due())).Is(Code::kStopped)) {
+  while (!net::Crew::Rest(loop, urgent, Until(due())).Is(Code::kStopped)) {
     const bool on_the_second = SteadyNow() >= due();
     if (on_the_second) last = SteadyNow();
     if (Round(on_the_second).Is(Code::kFailed)) return;

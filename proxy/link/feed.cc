@@ -111,6 +111,7 @@ FeedStatus Feed::status() const {
   const aof::View view = parts.store->view();
   FeedStatus status{.phase = facts.phase,
                     .source = facts.source,
+                    .product = facts.product,
                     .protocol = facts.protocol,
                     .obstacle = facts.obstacle,
                     .offset_shift = parts.source_position.lineage().shift,

@@ -14,6 +14,7 @@ from typing import Callable, Iterable, Optional
 
 import bench_clients
 import bench_loads
+import bench_pairs
 from bench_limits import ALL_CASES as CASES
 from bench_plot import draw
 from bench_round import Case, Round, Run
@@ -42,6 +43,7 @@ def parse_arguments() -> argparse.Namespace:
         help=f"instead of cases, and from Redis 6.2 on: {', '.join(bench_loads.LOADS)} (all)",
     )
     parser.add_argument("--clients", action="store_true", help="instead: what they see of a switch")
+    parser.add_argument("--pairs", type=int, metavar="N", help="instead: that many in one process")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
     parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
     parser.add_argument("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
@@ -119,6 +121,11 @@ def main() -> int:
         rows = [bench_clients.measure(name) for name in bench_clients.CLIENTS]
         print(f"{describe_machine()}.\n")
         print_table(bench_clients.COLUMNS, rows)
+        return 0
+    if arguments.pairs:
+        rows = bench_pairs.measure(arguments.pairs)
+        print(f"\n{describe_machine()}. Each copy was equal to its source.\n")
+        print_table(bench_pairs.COLUMNS, rows)
         return 0
     if arguments.loads is not None:
         return run_loads(arguments.loads or list(bench_loads.LOADS), shlex.split(arguments.flags))

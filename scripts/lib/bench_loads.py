@@ -134,7 +134,7 @@ def measure(load: str, layout: str, flags: list[str]) -> Outcome:
     outcome = Outcome(load, layout)
     with Lab() as lab:
         source = lab.source(
-            repl_backlog_size=BACKLOG_BYTES, slowlog_log_slower_than=100, slowlog_max_len=10**5
+            repl_backlog_size=BACKLOG_BYTES, slowlog_log_slower_than=500, slowlog_max_len=10**5
         )
         application = lab.own(Application(lab, LOADS[load](source.port), source.port))
         target = LAYOUTS[layout](lab)

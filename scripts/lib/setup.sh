@@ -14,14 +14,14 @@ packages() {
       build)
         echo g++ cmake ninja-build pkg-config libuv1-dev libyaml-cpp-dev \
           libspdlog-dev libfmt-dev libcli11-dev liblzf-dev nlohmann-json3-dev libisal-dev \
-          libssl-dev libxxhash-dev prometheus-cpp-dev libboost-dev zlib1g-dev
+          libssl-dev libxxhash-dev prometheus-cpp-dev libboost-dev libboost-context-dev zlib1g-dev
         ;;
       package) echo dpkg-dev file git ;;
       servers) echo redis-server python3 python3-redis python3-hiredis ;;
       test)
         echo doctest-dev python3-pytest python3-pytest-xdist faketime openssl redis-sentinel \
           prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch \
-          python3-yaml man-db zsh
+          python3-yaml man-db zsh chromium-driver python3-selenium iproute2 curl
         ;;
       bench) echo openssl ruby-sidekiq python3-rq php-cli php-redis ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;

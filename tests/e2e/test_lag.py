@@ -322,3 +322,57 @@ def test_watch_follows_a_replica_until_interrupted(lab, source):
         wait_until(lambda: ((latest("stalled") or {}).get("lag_ms") or 0) > 2500)
     wait_until(lambda: latest("ok"))
     assert watcher.stop(signal.SIGINT) == 0
+
+
+def watching(lab, *arguments):
+    """Gives a function that waits for a round which meets a condition."""
+    watcher = Tool(lab, KEYFERRY, "lag", *arguments, "--watch", "--json", "--interval", "200ms")
+
+    def until(condition):
+        seen = len(watcher.log().split("\n")[:-1])
+        return wait_until(
+            lambda: next(
+                filter(condition, map(json.loads, watcher.log().split("\n")[seen:-1])), None
+            )
+        )
+
+    return until
+
+
+def test_a_replica_that_vanishes_stays_a_problem(lab, source):
+    source.needs(2, 8)
+    replica = lab.replica(source)
+    until = watching(lab, source.address)
+    until(lambda found: found["healthy"])
+    replica.kill()
+    wait_until(lambda: not source.replicas())
+    found = until(lambda found: "is gone" in json.dumps(found))
+    assert not found["healthy"] and not found["masters"][0]["replicas"][0]["attached"]
+    assert (
+        lab.run("lag", source, "--min-replicas", 1)
+        .expect(1)
+        .out.splitlines()[1]
+        .startswith("too-few")
+    )
+    replica.start()
+    until(lambda found: found["healthy"] and len(found["masters"][0]["replicas"]) == 1)
+
+
+def test_a_listed_replica_that_is_frozen_is_no_master(lab, source):
+    source.needs(2, 8)
+    replica = lab.replica(source)
+    with replica.frozen():
+        (master,) = lab.run("lag", source, replica, "--json").expect(1).json["masters"]
+    assert [(each["address"], each["verdict"]) for each in master["replicas"]] == [
+        (replica.address, "stalled")
+    ]
+
+
+def test_a_cluster_outlives_the_node_that_was_given(lab):
+    cluster = lab.cluster("source")
+    seed = cluster.masters()[0]
+    until = watching(lab, seed.address)
+    until(lambda found: len(found["masters"]) == 3)
+    seed.kill()
+    for _ in range(2):
+        assert len(until(lambda found: not found["healthy"])["masters"]) == 3

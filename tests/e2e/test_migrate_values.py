@@ -126,6 +126,8 @@ def test_a_module_key_stops_the_run_unless_skipped(lab, target, module):
     sidecar = lab.migrate(source, target, "--skip-unsupported")
     assert_in_sync(sidecar, source, target, keep=lambda db, key: key != b"exotic")
     assert "skip" in sidecar.run("status").out.lower()
+    sidecar.stop()
+    assert "exotic" in sidecar.run("report").expect(0).out.partition("## Skipped")[2]
 
 
 def test_a_module_key_reaches_a_target_with_the_module(lab, module):

@@ -6,6 +6,7 @@ import threading
 
 import pytest
 import yaml
+from certificates import make_certificates
 from harness import KEYFERRY, assert_same, wait_until
 from harness.ports import HOST
 from harness.sidecar import REPOSITORY
@@ -129,14 +130,10 @@ class Container:
     def start(self, arguments):
         return Tool(self.lab, KEYFERRY, *map(self.local, arguments))
 
-    def follow_the_comment(self, shell_prefix):
-        """Runs the status, verify and cutover lines at the top of the example."""
-        every = re.search(r"all='(.*)'", self.text)
+    def commented(self, shell_prefix):
+        """The keyferry commands at the top of the example."""
         lines = re.findall(rf"^#   {shell_prefix} keyferry (.*)", self.text, re.MULTILINE)
-        assert [line.split()[0] for line in lines] == ["status", "verify", "cutover"]
-        for line in lines:
-            words = self.local(line.replace("$all", every[1] if every else "")).split()
-            self.lab.run(*words, *(["--yes"] if words[0] == "cutover" else [])).expect(0)
+        return [self.local(line).split() for line in lines]
 
 
 def test_the_compose_example(lab):
@@ -144,7 +141,9 @@ def test_the_compose_example(lab):
     source.populate(100)
     container = Container(lab, "compose.yaml", source, target, "/run/secrets")
     process = container.start(yaml.safe_load(container.text)["services"]["keyferry"]["command"])
-    container.follow_the_comment("docker compose exec keyferry")
+    status, verify, cutover = container.commented("docker compose exec keyferry")
+    for words in (status, verify, [*cutover, "--yes"]):
+        lab.run(*words).expect(0)
     assert_same(source, target)
     assert process.stop() == 0
 
@@ -161,20 +160,45 @@ def test_the_kubernetes_example(lab):
     nodes = source.nodes[0], target.nodes[0]
     container = Container(lab, "kubernetes.yaml", *nodes, "/run/secrets/keyferry")
     objects = {each["kind"]: each for each in yaml.safe_load_all(container.text)}
-    config = objects["ConfigMap"]["data"]["keyferry.yaml"]
-    container.write("/etc/keyferry/keyferry.yaml", container.local(config))
-    specs = objects["StatefulSet"]["spec"]["template"]["spec"]["containers"]
-    processes = [container.start(spec["args"]) for spec in specs]
+    keys = make_certificates(lab.dir)
+    container.write("/run/secrets/keyferry/token", "a-token")
+    for name, made in {
+        "ca.crt": "ca.crt",
+        "tls.crt": "server.crt",
+        "tls.key": "server.key",
+    }.items():
+        container.write(f"/run/secrets/keyferry/{name}", (keys / made).read_text())
+    pods = objects["StatefulSet"]["spec"]
+    (spec,) = pods["template"]["spec"]["containers"]
+    ports = {f"keyferry-{n}": {9121: lab.port(), 7379: lab.port()} for n in range(pods["replicas"])}
+    for name, text in objects["ConfigMap"]["data"].items():
+        text = re.sub(
+            r"(keyferry-\d)\.keyferry\.default\.svc:(\d+)",
+            lambda at: f"{HOST}:{ports[at[1]][int(at[2])]}",
+            text,
+        )
+        container.write(f"/etc/keyferry/{name}", container.local(text))
+    processes = []
+    for pod, container.ports in ports.items():
+        processes.append(container.start(each.replace("$(POD)", pod) for each in spec["args"]))
 
     def probes_pass():
-        probes = [spec[kind]["httpGet"] for spec in specs for kind in spec if "Probe" in kind]
-        assert len(probes) == 6
-        pages = [fetch(container.ports[probe["port"]], probe["path"]) for probe in probes]
+        probes = [spec[kind]["httpGet"] for kind in spec if "Probe" in kind]
+        assert len(probes) == 2
+        pages = [
+            fetch(own[probe["port"]], probe["path"]) for own in ports.values() for probe in probes
+        ]
         return all(page and page.status == 200 for page in pages)
 
     wait_until(probes_pass)
-    container.follow_the_comment("kubectl exec .* --")
+    job = objects["Job"]["spec"]["template"]["spec"]
+    steps = [
+        [*map(container.local, each["args"])] for each in job["initContainers"] + job["containers"]
+    ]
+    status, finish, report = container.commented("kubectl exec .* --")
+    for words in (status, *steps, finish):
+        lab.run(*words).expect(0)
     assert_same(source, target)
     wait_until(lambda: all("idle until stopped" in process.log() for process in processes))
-    assert probes_pass()
+    assert lab.run(*report).expect(0).out.count("| switch |") >= 3 and probes_pass()
     assert [process.stop() for process in processes] == [0, 0, 0]

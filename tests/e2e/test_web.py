@@ -17,6 +17,7 @@ from harness.sidecar import REPOSITORY
 from tools import Tool, fetch, needs_tool
 
 ALERTS = REPOSITORY / "docs" / "alerts.yaml"
+DASHBOARD = REPOSITORY / "docs" / "dashboard.json"
 HOSTILE = '</script><img src=x onerror="document.title=1"> \\ {{state}}'
 
 
@@ -142,6 +143,14 @@ def test_prometheus_accepts_scrapes_and_alerts(lab, migration, fleet):
     alerts = wait_until(lambda: query("ALERTS"), interval=0.2)
     assert {each["metric"]["alertname"] for each in alerts} == {"RedisMasterUnreachable"}
     assert 'unix:///no/"such\\socket' in {each["metric"]["master"] for each in alerts}
+
+    if migration.run("switch", "--yes").code == 0:  # A fence needs Redis 6.2.
+        for panel in json.loads(DASHBOARD.read_text())["panels"]:
+            for each in panel["targets"]:
+                expression = re.sub(r"\$(instance|pair)", ".*", each["expr"]).replace(
+                    "$__rate_interval", "1m"
+                )
+                wait_until(lambda: query(expression), expression, interval=0.2)
 
 
 @needs_tool("chromium")

@@ -31,3 +31,17 @@ foreach(source ${targets})
   add_executable(${name} ${source})
   target_link_libraries(${name} PRIVATE parsers)
 endforeach()
+
+# Unoptimised, since Beast and the JSON library take long to compile.
+find_package(OpenSSL REQUIRED)
+target_sources(control_fuzz PRIVATE
+  ${ROOT}/cli/control/http_call.cc
+  ${ROOT}/cli/control/json.cc
+  ${ROOT}/config/address.cc
+  ${ROOT}/config/text_file.cc
+  ${ROOT}/config/values.cc
+  ${ROOT}/migrate/report/readiness.cc
+  ${ROOT}/migrate/report/status_report.cc)
+target_compile_options(control_fuzz PRIVATE -O0)
+target_compile_definitions(control_fuzz PRIVATE BOOST_BEAST_USE_STD_STRING_VIEW)
+target_link_libraries(control_fuzz PRIVATE OpenSSL::Crypto)

@@ -5,10 +5,10 @@ const REFRESH_MS = 1000;
 const PATIENCE_MS = 5000;
 const UNKNOWN = "unknown";
 const PHASES = ["connecting", "snapshot", "catching-up", "in-sync", "done"];
-const VERDICTS = ["error", "stalled", "behind", "unknown", "syncing", "ok", "none"];
+const VERDICTS = ["error", "too-few", "stalled", "behind", "unknown", "syncing", "ok", "none"];
 const TONES = {
   "in-sync": "good", done: "good", ok: "good", none: "",
-  failed: "bad", error: "bad", stalled: "bad", behind: "bad",
+  failed: "bad", error: "bad", "too-few": "bad", stalled: "bad", behind: "bad",
 };
 const toneOf = (word) => TONES[word] ?? "warn";
 
@@ -48,11 +48,12 @@ const banner = (tone, text) => html("p", `banner ${tone}`, text);
 const tile = (title, figure, note, tone = "") =>
   html("section", "card", html("h2", "", title), html("div", `figure ${tone}`, figure), html("div", "note", note));
 
-// `columns` are [title, classes, cell of a row, and perhaps the tone of a row].
+// `columns` are [title, classes, cell of a row, and perhaps the tone of a row]. On a narrow screen
+// each cell shows its own title.
 function table(columns, rows) {
   const head = html("tr", "", columns.map(([title, classes]) => html("th", classes, title)));
-  const body = rows.map((row) =>
-    html("tr", "", columns.map(([, classes, cell, tone]) => html("td", tone ? tone(row) : classes, cell(row)))));
+  const body = rows.map((row) => html("tr", "", columns.map(([title, classes, cell, tone]) =>
+    fill(html("td", tone ? tone(row) : classes, cell(row)), { "data-title": title }, []))));
   return html("section", "card scroll", html("table", "", html("thead", "", head), html("tbody", "", body)));
 }
 
@@ -92,18 +93,26 @@ function chart(title, history, column, format, least, step = 1000) {
 
 // A migration or a proxy
 
-function snapshotProgress({ target, shards }) {
-  const done = sum(shards, target ? "snapshot_loaded_bytes" : "snapshot_received_bytes");
-  if (!shards.length || shards.some((shard) => !shard.snapshot_total_bytes)) return [0, bytes(done)];
-  const part = Math.min(1, done / sum(shards, "snapshot_total_bytes"));
-  return [part, `${Math.floor(part * 100)}% of ${bytes(sum(shards, "snapshot_total_bytes"))}`];
+// A diskless source does not tell the size in advance, so then the keys are counted.
+function snapshotProgress({ target, shards, source_keys: keys }, history) {
+  const received = sum(shards, target ? "snapshot_loaded_bytes" : "snapshot_received_bytes");
+  const sized = shards.length && shards.every((shard) => shard.snapshot_total_bytes);
+  if (!sized && !(target && keys)) return [0, bytes(received)];
+  const [done, total, column, whole] = sized
+    ? [received, sum(shards, "snapshot_total_bytes"), 2, bytes]
+    : [sum(shards, "snapshot_loaded_keys"), keys, 3, (value) => `${count(value)} keys`];
+  const part = Math.min(1, done / total);
+  const rates = history.slice(-5).map((point) => point[column] ?? 0);
+  const rate = rates.reduce((a, b) => a + b, 0) / rates.length;
+  const left = rate > 0 && part < 1 ? `, ${seconds((total - done) / rate)} left` : "";
+  return [part, `${Math.floor(part * 100)}% of ${whole(total)}${left}`];
 }
 
-function phases(status) {
+function phases(status, history) {
   const reached = PHASES.indexOf(status.state);
   const steps = PHASES.slice(0, status.target ? undefined : -1).map((phase, index) => {
     const loading = phase === "snapshot" && index === reached;
-    const [part, detail] = loading ? snapshotProgress(status) : [index <= reached ? 1 : 0];
+    const [part, detail] = loading ? snapshotProgress(status, history) : [index <= reached ? 1 : 0];
     const done = html("div", "");
     done.style.width = `${part * 100}%`;
     const step = html("li", "", html("div", "bar", done), detail ? `${phase}: ${detail}` : phase);
@@ -113,6 +122,33 @@ function phases(status) {
   return html("section", "card", html("ol", "phases", steps));
 }
 
+const FENCES = { up: ["up", "good"], down: ["not known to be up", "bad"], none: ["none", "warn"] };
+
+function switchTiles({ direction, source, idle_side: idle }) {
+  if (!idle) return [];
+  const [fence, tone] = FENCES[idle.fence];
+  const clients = idle.clients ? `, which still has ${count(idle.clients)} of the clients` : "";
+  return [tile("Direction", direction, `${source} is serving`), tile("Fence", fence, `on ${idle.address}${clients}`, tone)];
+}
+
+const hasEnded = ({ state, pairs }) =>
+  (pairs.length ? pairs : [{ state }]).every((each) => each.state === "done" || each.state === "failed");
+
+function headlines({ status, cutover }) {
+  const unsafe = status.error && status.state !== "connecting" ? "bad" : "warn";
+  const proxy = !status.target && !status.of_pairs;
+  return [
+    banner(`headline ${cutover.safe ? "good" : proxy && !status.error ? toneOf(status.state) : unsafe}`, cutover.line),
+    status.error && !cutover.line.includes(status.error) ? banner("minor bad", status.error) : null,
+    ...status.warnings.map((warning) => banner("minor warn", warning)),
+  ];
+}
+
+const charts = (history, writes) => html("div", "charts",
+  chart("Lag", history, 1, seconds, 0.1),
+  chart("Bytes a second", history, 2, bytes, 1024, 1024),
+  writes ? chart("Keys and commands a second", history, 3, compact, 10) : null);
+
 function verifyTile(last, now) {
   if (!last) return tile("Last verify", "none", "run keyferry verify");
   const note = `${last.complete ? "full" : "partial"}, ${duration(Math.max(0, now - last.finished_unix_ms))} ago`;
@@ -120,13 +156,14 @@ function verifyTile(last, now) {
     : tile("Last verify", `${count(last.differences)} differ`, note, "bad");
 }
 
-function drawSidecar({ status, history, cutover, now_unix_ms: now }) {
+function drawSidecar(state) {
+  const { status, history, now_unix_ms: now } = state;
   const { shards, target } = status;
   const catchUp = Math.max(0, ...shards.map((shard) => shard.catch_up_ms ?? 0));
   const lagNote = bytes(status.lag_bytes) + (catchUp ? `, gone in ${duration(catchUp)}` : "");
   const columns = [
     ["Shard", "", (shard) => shard.source ?? ""],
-    ["State", "", (shard) => shard.state, (shard) => toneOf(shard.state)],
+    ["State", "", (shard) => (shard.awaits_turn ? "waiting its turn" : shard.state), (shard) => toneOf(shard.state)],
     ["Link", "", (shard) => shard.protocol?.toUpperCase() ?? ""],
     ["Source offset", "number", (shard) => count(shard.source_offset)],
     ["To receive", "number", (shard) => bytes(gap(shard.source_offset, shard.received_offset))],
@@ -138,32 +175,64 @@ function drawSidecar({ status, history, cutover, now_unix_ms: now }) {
   return {
     title: status.state,
     subject: target ? `${status.source} \u2192 ${target}` : `proxy of ${status.source ?? "its source"}`,
+    ended: hasEnded(status),
     parts: [
-      banner(cutover.safe ? "good" : toneOf(target && status.state === "in-sync" ? "" : status.state), cutover.line),
-      status.error ? banner("minor bad", status.error) : null,
-      ...status.warnings.map((warning) => banner("minor warn", warning)),
-      phases(status),
+      ...headlines(state),
+      phases(status, history),
       html("div", "tiles",
+        ...switchTiles(status),
         tile("Lag", duration(status.lag_ms), status.lag_bytes == null ? "" : lagNote),
         tile("Keys on the source", count(status.source_keys), ""),
         target ? tile("Keys on the target", count(status.target_keys), "") : null,
         target ? verifyTile(status.last_verify, now) : null,
         tile("On disk", bytes(sum(shards, "disk_bytes")), "AOF and ledger")),
-      html("div", "charts",
-        chart("Lag", history, 1, seconds, 0.1),
-        chart("Bytes a second", history, 2, bytes, 1024, 1024),
-        target ? chart("Keys and commands a second", history, 3, compact, 10) : null),
+      charts(history, target),
       table(columns, shards),
     ],
   };
 }
 
-// A fleet
+// A table of pairs
+
+function drawPairs(state) {
+  const { status, history } = state;
+  const { pairs } = status;
+  const inState = (name) => pairs.filter((pair) => pair.state === name).length;
+  const verified = (last) => (!last ? "" : last.equal ? "equal" : `${count(last.differences)} differ`);
+  return {
+    title: `${inState("in-sync")} of ${pairs.length} in sync`,
+    subject: `${count(pairs.length)} pairs`,
+    ended: hasEnded(status),
+    parts: [
+      ...headlines(state),
+      html("div", "tiles",
+        ["failed", ...PHASES].filter(inState).map((name) => tile(name, count(inState(name)), "", toneOf(name))),
+        tile("Switched", count(pairs.filter((pair) => pair.direction === "reverse").length), ""),
+        tile("Worst lag", duration(status.lag_ms), "")),
+      charts(history, true),
+      table([
+        ["Pair", "", (pair) => pair.name],
+        ["State", "", (pair) => pair.state, (pair) => toneOf(pair.state)],
+        ["Source", "", (pair) => pair.source],
+        ["Target", "", (pair) => pair.target],
+        ["Direction", "", (pair) => pair.direction],
+        ["Fence", "", (pair) => FENCES[pair.idle_side?.fence]?.[0], (pair) => FENCES[pair.idle_side?.fence]?.[1] ?? ""],
+        ["Lag", "number", (pair) => duration(pair.lag_ms)],
+        ["Keys", "number", (pair) => count(pair.target_keys)],
+        ["Verified", "", (pair) => verified(pair.last_verify)],
+        ["Obstacle", "prose", (pair) => pair.error ?? pair.warnings[0]],
+      ], pairs),
+    ],
+  };
+}
+
+// The replicas that `lag` watches
 
 function fleetRows(masters) {
   const rows = masters.flatMap((master) => [
     ...(master.error ? [{ verdict: "error", evidence: master.error }] : []),
-    ...(master.error || master.replicas.length ? master.replicas : [{ verdict: "none", evidence: "no replicas" }]),
+    ...(master.missing_replicas ? [{ verdict: "too-few", evidence: `it lacks ${master.missing_replicas} of its replicas` }] : []),
+    ...(master.error || master.missing_replicas || master.replicas.length ? master.replicas : [{ verdict: "none", evidence: "no replicas" }]),
   ].map((row) => ({ ...row, master: master.address })));
   const rank = (row) => VERDICTS.indexOf(row.verdict);
   return rows.sort((a, b) => rank(a) - rank(b) || (b.lag_bytes ?? 0) - (a.lag_bytes ?? 0));
@@ -178,7 +247,7 @@ function drawFleet({ status, history }) {
     title: status.summary,
     subject: `lag, surveyed at ${new Date(status.finished_unix_ms).toLocaleTimeString()} in ${duration(status.took_ms)}`,
     parts: [
-      banner(status.healthy ? "good" : toneOf(rows[0].verdict), status.summary),
+      banner(`headline ${status.healthy ? "good" : toneOf(rows[0].verdict)}`, status.summary),
       html("div", "charts",
         chart("Worst lag", history, 1, seconds, 0.1),
         chart("Replicas not ok", history, 2, count, 2),
@@ -200,36 +269,54 @@ function drawFleet({ status, history }) {
 
 const byId = (id) => document.getElementById(id);
 let lastHeard = new Date();
+let ended = false;
 
-function draw(state) {
-  const { title, subject, parts } = state.view === "fleet" ? drawFleet(state) : drawSidecar(state);
-  const scrolled = document.querySelector(".scroll")?.scrollLeft ?? 0;
-  document.title = `${title} \u2013 keyferry`;
-  byId("subject").textContent = subject;
-  byId("main").replaceChildren(...parts.filter(Boolean));
-  document.querySelector(".scroll")?.scrollTo(scrolled, 0);
+// Changes only what differs, so that scrolling, focus and a selection survive a redraw.
+function patch(parent, wanted) {
+  wanted.forEach((fresh, index) => {
+    const node = parent.childNodes[index];
+    if (!node) return parent.append(fresh);
+    if (node.nodeName !== fresh.nodeName) return node.replaceWith(fresh);
+    if (node.nodeType === Node.TEXT_NODE) return node.data === fresh.data || (node.data = fresh.data);
+    for (const name of new Set([...node.getAttributeNames(), ...fresh.getAttributeNames()])) {
+      const value = fresh.getAttribute(name);
+      if (value === node.getAttribute(name)) continue;
+      // The content policy refuses a style as an attribute.
+      if (name === "style") node.style.cssText = fresh.style.cssText;
+      else if (value === null) node.removeAttribute(name);
+      else node.setAttribute(name, value);
+    }
+    patch(node, [...fresh.childNodes]);
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
-function markStale(stale) {
-  document.body.classList.toggle("stale", stale);
-  byId("stale").hidden = !stale;
-  byId("stale").textContent = stale
-    ? `keyferry has not answered since ${lastHeard.toLocaleTimeString()}. Do not act on the figures below.` : "";
+function draw(state) {
+  const drawn = state.view === "fleet" ? drawFleet(state) : state.status.of_pairs ? drawPairs(state) : drawSidecar(state);
+  document.title = `${drawn.title} \u2013 keyferry`;
+  ended = Boolean(drawn.ended);
+  patch(byId("subject"), [document.createTextNode(drawn.subject)]);
+  patch(byId("main"), drawn.parts.filter(Boolean));
+}
+
+// A process that has told how it ended has not crashed, and what it told still holds.
+function markSilent(silent) {
+  const since = lastHeard.toLocaleTimeString();
+  const text = ended ? `keyferry exited at ${since}.` : `keyferry has not answered since ${since}. Do not act on the figures below.`;
+  document.body.classList.toggle("stale", silent && !ended);
+  byId("stale").hidden = !silent;
+  byId("stale").className = ended ? "banner minor" : "banner bad";
+  patch(byId("stale"), silent ? [document.createTextNode(text)] : []);
 }
 
 async function refresh() {
   try {
     const response = await fetch("page.json", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    const state = await response.json();
-    // Redrawing would undo a selection that is about to be copied.
-    const selecting = !getSelection().isCollapsed && Date.now() - lastHeard < PATIENCE_MS;
-    if (!selecting) {
-      draw(state);
-      lastHeard = new Date();
-    }
-    markStale(false);
+    draw(await response.json());
+    lastHeard = new Date();
+    markSilent(false);
   } catch {
-    markStale(true);
+    markSilent(true);
   }
   setTimeout(refresh, REFRESH_MS);
 }

@@ -2,6 +2,7 @@
 
 #include "core/base/clock.h"
 #include "core/base/log.h"
+#include "core/net/crew.h"
 
 namespace keyferry::migrate {
 
@@ -14,6 +15,7 @@ void PendingSweep::Restore() {
 
 Status PendingSweep::Add(const SlotSet& slots, const std::string& why) {
   if (slots.none()) return {};
+  net::Crew::RouseCurrent();
   const std::lock_guard recording(recording_);
   std::unique_lock lock(mutex_);
   if (!any_ || why != why_) log::Info("keys will be checked against the source: {}", why);

@@ -62,6 +62,23 @@ uint64_t DataBytes(const Masters& masters) {
   return bytes;
 }
 
+uint64_t DiskNeeded(const Masters& sources) {
+  // A snapshot is seldom larger than the memory that its keys take.
+  uint64_t need = DataBytes(sources);
+  for (const Master& source : sources)
+    need += source.written_per_second.value_or(0) * kTargetOutageSeconds;
+  return need;
+}
+
+// As docs/performance.md has them for small keys.
+constexpr uint64_t kKeysCopiedPerSecond = 330'000;
+constexpr uint64_t kKeysVerifiedPerSecond = 200'000;
+constexpr uint64_t kBytesPerSecond = 100 * kMiB;
+
+Millis TimeFor(uint64_t amount, uint64_t per_second) {
+  return Millis(per_second > 0 ? amount * 1000 / per_second : 0);
+}
+
 uint64_t Figure(const Master& master, std::string_view name) {
   return std::max<int64_t>(master.info.Number(name).value_or(0), 0);
 }
@@ -274,12 +291,28 @@ void JudgeMemory(const Facts& facts, FindingList& findings) {
   }
 }
 
-void JudgeDisk(const Facts& facts, FindingList& findings) {
-  // A snapshot is seldom larger than the memory that its keys take.
-  uint64_t need = DataBytes(facts.sources);
+std::optional<Plan> MakePlan(const Facts& facts) {
+  if (facts.sources.empty() || !std::ranges::all_of(facts.sources, Tells)) return std::nullopt;
+  Plan plan{.bytes = DataBytes(facts.sources), .disk_bytes = DiskNeeded(facts.sources)};
+  Millis delays{0};
   for (const Master& source : facts.sources) {
-    need += source.written_per_second.value_or(0) * kTargetOutageSeconds;
+    for (const auto& [db, count] : source.info.key_counts()) plan.keys += count;
+    delays += source.snapshot_delay;
   }
+  const config::Options& options = facts.options;
+  const auto at_once =
+      std::min(static_cast<int64_t>(facts.sources.size()), int64_t{options.snapshots_at_once()});
+  const Millis by_bytes = TimeFor(plan.bytes, kBytesPerSecond);
+  plan.copy =
+      delays / at_once + std::max({TimeFor(plan.keys, kKeysCopiedPerSecond), by_bytes,
+                                   TimeFor(plan.keys, options.rate.commands_per_second.value_or(0)),
+                                   TimeFor(plan.bytes, options.rate.bytes_per_second.value_or(0))});
+  plan.verify = std::max(TimeFor(plan.keys, kKeysVerifiedPerSecond), by_bytes);
+  return plan;
+}
+
+void JudgeDisk(const Facts& facts, FindingList& findings) {
+  const uint64_t need = DiskNeeded(facts.sources);
   const auto warn = [&](const std::string& room, std::string_view cure) {
     findings.push_back({Severity::kWarning, "disk",
                         fmt::format("the data folder may need {}, and {}", FormatBytes(need), room),

@@ -4,6 +4,7 @@
 #include "config/options.h"
 #include "migrate/preflight/checks/survey.h"
 #include "migrate/report/finding.h"
+#include "migrate/report/plan.h"
 
 namespace keyferry::migrate::check {
 
@@ -27,5 +28,8 @@ void JudgeScanning(const Facts& facts, FindingList& findings);
 void JudgeMemory(const Facts& facts, FindingList& findings);
 void JudgeDisk(const Facts& facts, FindingList& findings);
 void JudgeBuffers(const Facts& facts, FindingList& findings);
+
+// Nothing if a master of the source withholds its figures.
+std::optional<Plan> MakePlan(const Facts& facts);
 
 }  // namespace keyferry::migrate::check

@@ -33,6 +33,10 @@ Result<Master> SurveyOne(Node& node) {
   if (!limits[1].text().empty()) master.output_buffer_limits = limits[1].text();
   KF_ASSIGN(const Reply events, node.CallIfAllowed({"CONFIG", "GET", "notify-keyspace-events"}));
   if (events.size() > 0) master.keyspace_events = events[1].text();
+  KF_ASSIGN(const Reply diskless, node.CallIfAllowed({"CONFIG", "GET", "repl-diskless-sync"}));
+  if (diskless[1].text() != "yes") return master;
+  KF_ASSIGN(const Reply delay, node.CallIfAllowed({"CONFIG", "GET", "repl-diskless-sync-delay"}));
+  master.snapshot_delay = std::chrono::seconds(ParseInt<uint16_t>(delay[1].text()).value_or(0));
   return master;
 }
 

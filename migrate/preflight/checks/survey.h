@@ -21,6 +21,7 @@ struct Master {
   std::optional<Millis> skew;  // Its clock less ours.
   std::optional<std::string> output_buffer_limits;
   std::optional<std::string> keyspace_events;
+  Millis snapshot_delay{0};                    // For which it waits before it forks.
   std::optional<uint64_t> written_per_second;  // Bytes.
 
   // The memory that its keys take.

@@ -111,7 +111,8 @@ Result<TargetWatch::Sightings::value_type> TargetWatch::Look(Node& master, const
       TargetClock::LeadOf(time, asked),
       time - (before + Since(asked) / 2),
       EvictionWarning(master, info),
-      info.key_counts()};
+      info.key_counts(),
+      info.version() != resp::Version() ? Printable(info.product()) : ""};
   return Sightings::value_type(IdentityOf(info), std::move(sighting));
 }
 
@@ -127,6 +128,7 @@ void TargetWatch::Publish(const Sightings& seen) {
   if (!warning.empty() && warning != facts_.Get().eviction_warning) log::Warn("{}", warning);
   facts_.With([&](TargetFacts& facts) {
     facts.clock_skew = ahead.skew;
+    facts.product = ahead.product;
     facts.eviction_warning = warning;
   });
 }

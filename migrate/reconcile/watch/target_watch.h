@@ -20,6 +20,7 @@ struct TargetFacts {
   // The run ids of masters that we have made start a backlog, and so take a new replication id.
   std::set<std::string> given_backlogs;
   std::optional<Millis> clock_skew;  // Of the master that is furthest ahead, less our clock.
+  std::string product;
   std::string eviction_warning;
   bool expiries_unjudged =
       false;  // Keys have expired there, and the shards may yet account for it.
@@ -48,6 +49,7 @@ class TargetWatch {
     Millis skew;
     std::string eviction_warning;
     std::map<Db, uint64_t> key_counts;
+    std::string product;
   };
   using Sightings = std::map<std::string, Sighting>;
 

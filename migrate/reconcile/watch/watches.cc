@@ -4,6 +4,7 @@
 #include <array>
 
 #include "core/base/log.h"
+#include "core/net/crew.h"
 #include "core/net/retry.h"
 #include "migrate/reconcile/sweep.h"
 #include "migrate/reconcile/watch/claim_watch.h"
@@ -46,10 +47,16 @@ void Watches::Start() {
                 Polling<TargetWatch>(journal_, endpoints_, target_clock_, shards_, target_facts));
   count_check_.Start("count-check", kCountPeriod,
                      Polling<CountCheck>(journal_, endpoints_, shards_, count_check));
-  sweeper_.Start("sweeper", kQuietBeforeSweep,
-                 [this](net::Loop& loop) { return [this, &loop] { return SweepIfDue(loop); }; });
-  tidier_.Start("tidier", kBetweenLooks,
-                [this](net::Loop& loop) { return [this, &loop] { return Tidy(loop); }; });
+  sweeper_.Start("sweeper", kQuietBeforeSweep, [this](net::Loop& loop) {
+    return [this, &loop] {
+      return journal_.pending_sweep.any()
+                 ? net::RunApart(loop, std::bind_front(&Watches::SweepPending, this))
+                 : Status();
+    };
+  });
+  tidier_.Start("tidier", kBetweenLooks, [this](net::Loop& loop) {
+    return [this, &loop] { return net::RunApart(loop, std::bind_front(&Watches::Tidy, this)); };
+  });
 }
 
 void Watches::Stop() {
@@ -58,9 +65,8 @@ void Watches::Stop() {
   for (net::PeriodicTask* poller : pollers) poller->Stop();
 }
 
-Status Watches::SweepIfDue(net::Loop& loop) {
+Status Watches::SweepPending(net::Loop& loop) {
   PendingSweep& pending_sweep = journal_.pending_sweep;
-  if (!pending_sweep.any()) return {};
   const SteadyTime latest = SteadyNow() + kLongestDelay;
   KF_TRY(LookAfresh(loop, latest));
   while (Since(pending_sweep.last_added()) < kQuietBeforeSweep && SteadyNow() < latest) {

@@ -58,7 +58,7 @@ class Watches {
   Guarded<CountCheckResult> count_check;
 
  private:
-  Status SweepIfDue(net::Loop& loop);
+  Status SweepPending(net::Loop& loop);
   Status Tidy(net::Loop& loop);
 
   const config::Options& options_;

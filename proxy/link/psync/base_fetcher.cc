@@ -1,6 +1,7 @@
 #include "proxy/link/psync/base_fetcher.h"
 
 #include "core/base/log.h"
+#include "core/net/crew.h"
 #include "core/net/retry.h"
 #include "proxy/aof/syncer.h"
 #include "proxy/aof/writer.h"
@@ -24,7 +25,9 @@ constexpr size_t kBasePieceBytes = 256 << 10;
 BaseFetcher::BaseFetcher(const FeedParts& feed, std::function<void(Epoch)> resync)
     : feed_(feed),
       resync_(std::move(resync)),
-      worker_("rewrite", [this](net::Loop& loop) { Run(loop); }) {}
+      worker_(
+          "rewrite", [this](net::Loop& loop) { Run(loop); }, nullptr, net::Worker::Weight::kLight) {
+}
 
 Status BaseFetcher::Request(net::Loop& loop) {
   const net::Notifier::Subscription subscription(finishes_, loop);
@@ -54,9 +57,11 @@ void BaseFetcher::Run(net::Loop& loop) {
     return true;
   };
   while (!loop.stopping()) {
-    if (!loop.WaitUntil(due, kCheckInterval).ok()) continue;
+    if (!net::Crew::Rest(loop, due, kCheckInterval).ok()) continue;
     feed_.link_status.Set(&LinkStatus::Facts::rewriting, true);
-    const Status outcome = RewriteOnce(loop).In("cannot rewrite the AOF");
+    const Status outcome = net::RunApart(loop, [this](net::Loop& own) {
+                             return RewriteOnce(own);
+                           }).In("cannot rewrite the AOF");
     feed_.link_status.Set(&LinkStatus::Facts::rewriting, false);
     if (outcome.ok()) {
       backoff.Reset();

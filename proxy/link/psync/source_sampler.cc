@@ -3,6 +3,7 @@
 #include "core/base/log.h"
 #include "core/base/text.h"
 #include "core/client/reply.h"
+#include "core/net/crew.h"
 #include "proxy/aof/writer.h"
 #include "proxy/link/source/source_reset.h"
 
@@ -30,7 +31,9 @@ bool Refused(const Reply& reply) { return reply.is_error() && !reply.error().tem
 }  // namespace
 
 SourceSampler::SourceSampler(const FeedParts& feed)
-    : feed_(feed), task_("watch", [this](net::Loop& loop) { Run(loop); }) {}
+    : feed_(feed),
+      task_(
+          "watch", [this](net::Loop& loop) { Run(loop); }, net::Worker::Weight::kLight) {}
 
 Status SourceSampler::Follow(net::Loop& loop) {
   const net::Notifier::Subscription subscription(served_changes_, loop);
@@ -70,7 +73,9 @@ Status SourceSampler::Attend(net::Loop& loop, const config::Address& address) {
       const bool exacting = !feed_.options.has_target && Since(session.moved) < kIdleAfter;
       interval = exacting ? kConversionInterval : kIdleConversionInterval;
     }
-    KF_TRY(loop.Sleep(Until(started + interval)));
+    const Status rested = net::Crew::Rest(
+        loop, [] { return false; }, Until(started + interval));
+    if (rested.Is(Code::kStopped)) return rested;
   }
 }
 
@@ -85,6 +90,8 @@ Status SourceSampler::Introduce(Session& session) {
   feed_.link_status.Set(&Facts::version, version);
   feed_.link_status.Set(&Facts::has_two_formats, resp::ParseVersion(info.Text("valkey_version")) >=
                                                      kFirstValkeyWithTwoFormats);
+  feed_.link_status.Set(&Facts::product,
+                        version != resp::Version() ? Printable(info.product()) : "");
   session.run_id = info.Text("run_id");
   session.converts = version >= kFirstWithOffsets && version < kFirstWithAbsoluteExpiries;
   return {};

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/base/log.h"
+#include "core/net/crew.h"
 #include "core/resp/encode.h"
 #include "proxy/aof/syncer.h"
 
@@ -15,6 +16,8 @@ constexpr Millis kHurriedAckInterval{20};
 constexpr Millis kHurryFor = std::chrono::seconds(1);
 // Beyond this, a stream's input is not sure to grow except through Fill.
 constexpr size_t kSmallInputBytes = 128 << 10;
+// Its PING, or the greetings of Sentinels.
+constexpr size_t kMostBytesOfIdleSource = 1 << 10;
 
 }  // namespace
 
@@ -44,6 +47,7 @@ Status StreamReceiver::Run() {
 }
 
 Status StreamReceiver::Drain() {
+  if (stream_.input().size() > kMostBytesOfIdleSource) net::Crew::RouseCurrent();
   const RewrittenStream& rewritten = rewriter_.Feed(stream_.input(), state_);
   for (const RewrittenStream::Part& part : rewritten.parts) {
     if (!part.piece.bytes.empty()) {

@@ -38,6 +38,7 @@ struct FeedStatus {
 
   Phase phase = Phase::kConnecting;
   std::string source;
+  std::string product;                  // Such as "Redis 7.0.15"; empty if unknown.
   std::string protocol;                 // "psync", "sync" or "scan"; empty at first.
   Status obstacle;                      // What is in the way now, a silent source included.
   std::optional<Offset> source_offset;  // Nothing while the source is out of reach.

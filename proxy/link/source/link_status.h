@@ -28,6 +28,7 @@ class LinkStatus {
     Status sampler_trouble;
     bool busy = false;      // As the source's last answer to the sampler said.
     resp::Version version;  // 0 until the watch has read it.
+    std::string product;
     // As Valkey from 9 on, whose snapshot for an unknown replica cannot hold all that it can.
     bool has_two_formats = false;
     bool rewriting = false;

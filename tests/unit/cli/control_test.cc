@@ -74,7 +74,7 @@ TEST_CASE_FIXTURE(Rig, "options go out, and every reply comes back in order") {
   });
   int received = 0;
   const Result<ControlReply> reply =
-      Ask(loop, dir, {.command = Command::kVerify, .verify = {.rechecks = kCount}},
+      Ask(loop, {dir}, {.command = Command::kVerify, .verify = {.rechecks = kCount}},
           [&](const ControlReply& news) {
             CHECK(news.difference.value_or(migrate::Difference()).key == key(received++));
           });
@@ -107,13 +107,14 @@ TEST_CASE_FIXTURE(Rig, "a reply reaches the client although the process is endin
   CHECK(Receive(*client).step == "started");
   server.reset();
   CHECK(Receive(*client).outcome.value_or(migrate::CutoverOutcome()).keys == 7);
-  CHECK(Ask(loop, dir, {}).status().Is(Code::kGone));
+  CHECK(Ask(loop, {dir}, {}).status().Is(Code::kGone));
 }
 
 TEST_CASE_FIXTURE(Rig, "a cancelled job is stopped, and still tells how it ended") {
   ServeUntilStopped();
-  Result<Call> call = Call::Start(loop, dir, {.command = Command::kCutover});
+  Result<Call> call = Call::Connect(loop, {dir});
   REQUIRE(call.ok());
+  call->Start({.command = Command::kCutover});
   REQUIRE(call->Next(5s).ok());
   call->Cancel();
   const Result<ControlReply> reply = call->Next(5s);
@@ -161,7 +162,7 @@ TEST_CASE_FIXTURE(Rig, "clients beyond the limit are told so") {
   std::vector<std::unique_ptr<net::Stream>> clients(kMaxClients);
   for (auto& client : clients) client = Send(ToLine(Request()));
   REQUIRE(loop.WaitUntil([this] { return started == kMaxClients; }, 5s).ok());
-  CHECK(AskForReport(loop, dir).status().message() == "keyferry is serving 32 commands already");
+  CHECK(AskForReport(loop, {dir}).status().message() == "keyferry is serving 32 commands already");
 }
 
 }  // namespace

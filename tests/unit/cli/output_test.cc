@@ -64,7 +64,7 @@ TEST_CASE("several sidecars are as far as the slowest, and unknown where one is"
                       .source_keys = 20,
                       .target_keys = 29,
                       .shards = {{}}};
-  const Report whole = MergeReports({{"one", ahead}, {"two", behind}});
+  const Report whole = MergeReports({{{"one"}, ahead}, {{"two"}, behind}});
   CHECK(whole.state == State::kSnapshot);
   CHECK(whole.error == "two: slow");
   CHECK(whole.source == "a:1, a:10");

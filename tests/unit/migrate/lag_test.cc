@@ -2,8 +2,10 @@
 
 #include <functional>
 
-#include "migrate/lag/address_list.h"
+#include "config/address_list.h"
 #include "migrate/lag/judge.h"
+#include "migrate/lag/replica_memory.h"
+#include "tests/unit/support/fake_clock.h"
 
 namespace keyferry::lag {
 namespace {
@@ -13,8 +15,8 @@ using namespace std::chrono_literals;
 constexpr SteadyTime kSurveyStart{1h};
 
 std::string Listing(std::string_view text) {
-  const auto addresses = ParseAddressList(text);
-  if (!addresses.ok()) return addresses.status().message();
+  const auto addresses = config::ParseAddressList(text);
+  if (!addresses.ok()) return addresses.problem().text;
   std::string all;
   for (const config::Address& each : *addresses) {
     all += each.ToString() + (each.login.password.empty() ? "" : "=" + each.login.password) + " ";
@@ -27,7 +29,9 @@ TEST_CASE("address lists are read as people keep them") {
        {"a:1\nb:2", "# all\n\n a:1 , b:2, # both\n", "a:1;b:2#x", "a:1\tb:2", "\"a:1\",'b:2'",
         "- a:1\n- b:2\n", "Host,Port\na,1\nb,2\n,\n", "a 1\nb 2",
         "name;Port;IP\n\"x;y\";1;a\n;2;b\n", "address\na:1,b:2", "```\na:1\nb:2\n```",
-        "a:1\u00a0\n\ufeffb:2", "redis://a:1,redis://b:2"}) {
+        "a:1\u00a0\n\ufeffb:2", "redis://a:1,redis://b:2",
+        "Our masters, May 2026\n\nname,host,port\n\"two\nlines\",a,1.0\nx,b,2.0\n", "a 1.0\nb 2.0",
+        "a:1\nhost,port\nb,2"}) {
     CHECK_MESSAGE(Listing(text) == "a:1 b:2 ", text);
   }
   CHECK(Listing("[::1]:1,::1 2") == "[::1]:1 [::1]:2 ");
@@ -38,9 +42,28 @@ TEST_CASE("address lists are read as people keep them") {
 TEST_CASE("a bad entry is located but not quoted") {
   CHECK(Listing("a:1\nb:2 secret\n") == "line 2: entry 2: the port is missing; write HOST:PORT");
   CHECK(Listing("a:1\nb:70000\n") == "line 2: the port is not a number from 1 to 65535");
-  CHECK(Listing("host,port\na,1,b,2\n") == "line 2: more columns than the header has");
+  CHECK(
+      Listing("host,port\na,1,b,2\n") ==
+      "line 2: more columns than the header has; put quotes round a cell that holds the separator");
   CHECK(Listing("master,1\nb,2\n") == "master:1 b:2 ");
   CHECK(Listing("redis+sentinel://a:1").starts_with("a Sentinel address ends in"));
+}
+
+TEST_CASE("a replica that is gone stays a problem, until it turns up or is forgotten") {
+  const test::FakeClock clock;
+  ReplicaMemory memory(60s);
+  const auto stalled = [&](std::vector<MasterReport> masters) {
+    memory.Complete(masters);
+    return FleetReport{.masters = masters}.Count(Verdict::kStalled);
+  };
+  const ReplicaReport named{.address = "r:1", .verdict = Verdict::kOk};
+  const ReplicaReport portless{.address = "r:0", .verdict = Verdict::kOk};
+  CHECK(stalled({{.address = "m:1", .replicas = {named, portless, portless}}}) == 0);
+  CHECK(stalled({{.address = "m:1", .replicas = {portless}}}) == 2);
+  CHECK(stalled({{.address = "m:1", .replicas = {portless}},
+                 {.address = "m:2", .replicas = {named}}}) == 1);
+  SkipTime(61s);
+  CHECK(stalled({{.address = "m:1", .replicas = {portless}}}) == 0);
 }
 
 TEST_CASE("a timeline measures what it saw, and only extends a steady rate") {

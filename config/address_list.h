@@ -5,13 +5,12 @@
 #include <vector>
 
 #include "config/address.h"
-#include "core/base/status.h"
 
-namespace keyferry::lag {
+namespace keyferry::config {
 
 // `text` is decoded UTF-8. Addresses stand between line ends, blanks, commas or semicolons, with or
 // without quotes or a list's dashes, or in a table whose header names its host and port columns.
-// `#` starts a comment. Anything else is kUsage, naming the line but not its text.
-Result<std::vector<config::Address>> ParseAddressList(std::string_view text);
+// `#` starts a comment. Anything else is a problem, naming the line but not its text.
+Parsed<std::vector<Address>> ParseAddressList(std::string_view text);
 
-}  // namespace keyferry::lag
+}  // namespace keyferry::config
