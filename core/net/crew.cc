@@ -12,7 +12,7 @@ namespace {
 
 constexpr int kRestsPerDoze = 10;
 constexpr Millis kShortestDoze = std::chrono::seconds(1);
-constexpr Millis kLongestDoze = std::chrono::seconds(5);
+constexpr Millis kLongestDoze = std::chrono::seconds(8);
 
 thread_local Crew* current_crew = nullptr;
 
@@ -35,20 +35,23 @@ Crew::Crew(std::string name)
 
 Crew* Crew::Current() { return current_crew; }
 
+bool Crew::CurrentDozes() { return current_crew != nullptr && current_crew->dozing(); }
+
 void Crew::RouseCurrent() {
   Crew* crew = current_crew;
   if (crew != nullptr && Since(crew->roused_.exchange(SteadyNow())) > kDozeAfter)
     crew->on_rouse_.Notify();
 }
 
-Status Crew::Rest(Loop& loop, const std::function<bool()>& done, Millis period) {
+Status Crew::Rest(Loop& loop, const std::function<bool()>& done, Millis period,
+                  std::optional<Millis> doze) {
   Crew* crew = current_crew;
   if (crew == nullptr || !crew->dozing()) return loop.WaitUntil(done, period);
   const SteadyTime began = SteadyNow();
   // Dozes end on the crew's own beat, so that one wake-up serves all of its chores.
-  const Millis doze = std::clamp(kRestsPerDoze * period, kShortestDoze, kLongestDoze);
-  const Millis beat = std::chrono::floor<std::chrono::seconds>(doze);
-  const Millis phase(std::hash<std::string>()(crew->name_) % kLongestDoze.count());
+  const Millis beat = std::chrono::floor<std::chrono::seconds>(
+      doze.value_or(std::clamp(kRestsPerDoze * period, kShortestDoze, kLongestDoze)));
+  const Millis phase(std::hash<std::string>()(crew->name_) % UINT16_MAX);
   const Millis left = beat - (std::chrono::floor<Millis>(began.time_since_epoch()) + phase) % beat;
   const Notifier::Subscription roused(crew->on_rouse_, loop);
   bool finished = false;

@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <functional>
+#include <optional>
 #include <string>
 
 #include "core/net/loop.h"
@@ -32,6 +33,7 @@ class Crew {
 
   // The caller's, or null.
   static Crew* Current();
+  static bool CurrentDozes();
   SharedThread& shared_thread() { return shared_thread_; }
 
   // Something is happening, so every Rest of the caller's crew is back to its usual length.
@@ -39,8 +41,10 @@ class Crew {
   [[nodiscard]] bool dozing() const { return Since(roused_) > kDozeAfter; }
 
   // The wait between two rounds of a chore. It is `loop.WaitUntil(done, period)`, but lasts up to
-  // ten times as long while the caller's crew dozes.
-  static Status Rest(Loop& loop, const std::function<bool()>& done, Millis period);
+  // `doze` while the caller's crew dozes. That is ten periods, from one to eight seconds, if not
+  // given.
+  static Status Rest(Loop& loop, const std::function<bool()>& done, Millis period,
+                     std::optional<Millis> doze = {});
 
  private:
   static void Join(Crew* crew);

@@ -12,7 +12,8 @@
 namespace keyferry::net {
 
 // Items are dealt out to lanes, each a thread with a loop of its own. A single lane is the caller's
-// own thread. Belongs to the caller's thread, and outlives every connection made on its loops.
+// own thread, and so are all if the caller shares that with others. Belongs to the caller's thread,
+// and outlives every connection made on its loops.
 class FanOut {
  public:
   static constexpr size_t kMostLanes = 32;

@@ -70,6 +70,8 @@ void Loop::SetInterrupted(bool interrupted) {
   Wake();
 }
 
+SharedThread* Loop::shared_thread() const { return state_->shared; }
+
 uv_loop_s* Loop::raw() { return state_->reactor.raw(); }
 
 Notifier::Subscription::Subscription(Notifier& notifier, Loop& loop)

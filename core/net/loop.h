@@ -51,6 +51,9 @@ class Loop {
 
   [[nodiscard]] Network* network() const { return network_; }
 
+  // Null if it has a thread to itself.
+  [[nodiscard]] SharedThread* shared_thread() const;
+
   // Null if the process had no file descriptors left for a loop. Waits still work then.
   uv_loop_s* raw();
 

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "core/net/crew.h"
+
 namespace keyferry::migrate {
 
 namespace {
@@ -42,6 +44,7 @@ Status RequestQueue::Submit(net::Loop& loop, Millis timeout, ShardRequest reques
 }
 
 void RequestQueue::Raise(Signal signal) {
+  if (signal != kRunCron) net::Crew::RouseCurrent();
   signals_ |= signal;
   changes_.Notify();
 }

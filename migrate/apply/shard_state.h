@@ -31,6 +31,7 @@ struct Progress {
   uint64_t commands_refused = 0;
   uint64_t client_writes = 0;  // Commands that cannot be the source's own expiring of a key.
   uint64_t skipped = 0;
+  bool dozing = false;  // No deadline is near, so the cron may run late.
   std::vector<std::string> first_skipped;
   uint64_t keys_repaired = 0;
   uint64_t keys_repaired_by_deleting = 0;

@@ -4,6 +4,7 @@
 
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/net/crew.h"
 #include "migrate/apply/checkpoint_store.h"
 #include "migrate/handover/way_back.h"
 
@@ -12,6 +13,7 @@ namespace {
 
 constexpr Millis kBetweenFenceLooks{100};
 constexpr Millis kBetweenSlowLooks = std::chrono::seconds(1);
+constexpr Millis kBetweenSlowLooksOfDoze = std::chrono::seconds(8);
 constexpr size_t kClientsNamed = 5;
 
 Result<bool> HasRunWrites(Node& server) {
@@ -38,7 +40,9 @@ class IdleSide::Round {
 
   Status Look() {
     record_ = file_.record();
-    const bool slow_look = Since(slow_looked_) > kBetweenSlowLooks;
+    const bool dozes = net::Crew::CurrentDozes() && owner_.facts_.Get().fence.ok();
+    const bool slow_look =
+        Since(slow_looked_) > (dozes ? kBetweenSlowLooksOfDoze : kBetweenSlowLooks);
     if (slow_look) slow_looked_ = SteadyNow();
     std::vector<std::string> warnings;
     const Status lowered = record_.must_lower || slow_look ? OpenServingSide() : Status();
@@ -47,7 +51,7 @@ class IdleSide::Round {
           lowered.In("the side that should be serving may still be fenced").message());
     Status guarded;
     if (record_.leg > 0) {
-      const Status found = idle_.Refresh();
+      const Status found = dozes && !slow_look ? Status() : idle_.Refresh();
       guarded = record_.fenced ? KeepFence() : WatchForStrays(warnings);
       if (guarded.ok()) guarded = found;
       for (const std::string& replica :

@@ -115,7 +115,7 @@ State Reporter::Judge(const link::FeedStatus& feed, const std::optional<Progress
   const Millis threshold = options_.lag_threshold;
   const bool settled =
       !progress || (Since(progress->oldest_doubt.value_or(SteadyNow())) < threshold &&
-                    Since(progress->cron_ran) < threshold + kCronSlack);
+                    (progress->dozing || Since(progress->cron_ran) < threshold + kCronSlack));
   const bool close = report.lag && *report.lag < threshold;
   return phase == Progress::Phase::kFollowing && report.error.empty() && settled && close
              ? State::kInSync

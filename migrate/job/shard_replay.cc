@@ -26,7 +26,7 @@ bool HasWholeBase(const aof::View& view) {
 
 constexpr Millis kCronPeriod{50};
 constexpr Millis kIdleCronPeriod{100};
-constexpr Millis kCronPeriodOfDoze = std::chrono::seconds(1);
+constexpr Millis kCronPeriodOfDoze = std::chrono::seconds(8);
 constexpr Millis kBetweenRepairs{10};
 // Estimates are close, and the source pays less for correcting many at a time.
 constexpr Millis kBetweenCorrections{200};
@@ -97,7 +97,6 @@ class ShardReplay {
   SteadyTime next_cron_;
   SteadyTime next_repair_;
   Status cron_failure_;  // Within a long read, which may take it for its own.
-  uint64_t commands_applied_ = 0;
   bool finished_ = false;
 };
 
@@ -373,11 +372,7 @@ Status ShardReplay::FollowOnce() {
   if (asked || SteadyNow() >= next_cron_) KF_TRY(RunCron());
   if (asked) next_repair_ = {};
   if (!shard_.doubts.empty() && SteadyNow() >= next_repair_) KF_TRY(Repair());
-  if (const uint64_t applied =
-          shard_.progress.With([](const Progress& now) { return now.commands_applied; });
-      std::exchange(commands_applied_, applied) != applied || !shard_.doubts.empty()) {
-    net::Crew::RouseCurrent();
-  }
+  if (!shard_.doubts.empty()) net::Crew::RouseCurrent();
   if (advanced || shard_.deadlines.rushing()) return {};
 
   Millis pause = kIdleCronPeriod;
@@ -387,11 +382,20 @@ Status ShardReplay::FollowOnce() {
     return (throttled <= Millis(0) && stream_.HasNews()) ||
            requests_.Raised(RequestQueue::kRunCron) || requests_.HasRequest();
   };
-  const bool may_doze =
-      with_.lag_threshold >= kCronPeriodOfDoze &&
+  const bool dozes =
+      net::Crew::CurrentDozes() && throttled <= Millis(0) &&
       !shard_.deadlines.real().HasDue(shard_.deadlines.horizon() + 2 * kCronPeriodOfDoze);
-  const Status waited =
-      may_doze ? net::Crew::Rest(loop_, has_work, pause) : loop_.WaitUntil(has_work, pause);
+  const auto set_dozing = [&](bool dozing) {
+    shard_.progress.With([&](Progress& progress) { progress.dozing = dozing; });
+  };
+  if (dozes) set_dozing(true);
+  const Status waited = dozes ? net::Crew::Rest(loop_, has_work, pause, kCronPeriodOfDoze)
+                              : loop_.WaitUntil(has_work, pause);
+  if (dozes) {
+    const Status cron_ran = loop_.stopping() ? Status() : RunCron();
+    set_dozing(false);
+    KF_TRY(cron_ran);
+  }
   return waited.Is(Code::kTimeout) ? Status() : waited;
 }
 

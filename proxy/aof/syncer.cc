@@ -9,6 +9,8 @@ namespace keyferry::aof {
 namespace {
 
 constexpr Millis kRoundInterval = std::chrono::seconds(1);
+// There is nothing to sync then but the source's PINGs.
+constexpr Millis kRoundIntervalOfDoze = std::chrono::minutes(1);
 constexpr Millis kStarvedInterval{100};
 // Dropping files takes a new ledger first, so a full disk must still have room for one.
 constexpr size_t kReserveBytes = 64 << 10;
@@ -72,7 +74,7 @@ void AofSyncer::Run(net::Loop& loop) {
            catalog_.revision != tried_revision_;
   };
   const auto due = [&] { return last + (starved ? kStarvedInterval : kRoundInterval); };
-  while (!net::Crew::Rest(loop, urgent, Until(due())).Is(Code::kStopped)) {
+  while (!net::Crew::Rest(loop, urgent, Until(due()), kRoundIntervalOfDoze).Is(Code::kStopped)) {
     const bool on_the_second = SteadyNow() >= due();
     if (on_the_second) last = SteadyNow();
     if (Round(on_the_second).Is(Code::kFailed)) return;

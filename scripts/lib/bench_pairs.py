@@ -28,8 +28,8 @@ def idle(fleet: Sidecar) -> str:
 def measure(count: int) -> list[list[str]]:
     rows = []
     with Lab() as lab:
-        # Without its usual ticks and buffers, a thousand servers leave keyferry some of the machine.
-        pairs = Pairs(lab, count, KEYS, hz=1, repl_backlog_size="1mb")
+        # Fewer ticks than usual, so that a thousand idle servers leave keyferry some CPU.
+        pairs = Pairs(lab, count, KEYS, hz=2, repl_backlog_size="1mb")
         folder = lab.path("data")
 
         def step(name: str, *words: Any) -> None:

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/base/log.h"
+#include "core/base/text.h"
 #include "core/net/crew.h"
 #include "core/resp/encode.h"
 #include "proxy/aof/syncer.h"
@@ -12,12 +13,19 @@ namespace {
 
 // Under a second, so that the source never shows a lag of 2 or reaches a repl-timeout of 1.
 constexpr Millis kAckInterval{500};
+constexpr Millis kAckIntervalOfDoze{950};
 constexpr Millis kHurriedAckInterval{20};
 constexpr Millis kHurryFor = std::chrono::seconds(1);
 // Beyond this, a stream's input is not sure to grow except through Fill.
 constexpr size_t kSmallInputBytes = 128 << 10;
-// Its PING, or the greetings of Sentinels.
-constexpr size_t kMostBytesOfIdleSource = 1 << 10;
+
+// An idle source sends only its PING, and the greetings of its Sentinels.
+bool IsSignOfLife(std::string_view bytes) {
+  constexpr size_t kMostBytes = 512;
+  return bytes.size() <= kMostBytes && std::ranges::count(bytes, '*') <= 1 &&
+         (bytes.empty() || bytes.starts_with("*1\r\n$4\r\n") ||
+          Contains(bytes, "__sentinel__:hello"));
+}
 
 }  // namespace
 
@@ -47,7 +55,7 @@ Status StreamReceiver::Run() {
 }
 
 Status StreamReceiver::Drain() {
-  if (stream_.input().size() > kMostBytesOfIdleSource) net::Crew::RouseCurrent();
+  if (!IsSignOfLife(stream_.input())) net::Crew::RouseCurrent();
   const RewrittenStream& rewritten = rewriter_.Feed(stream_.input(), state_);
   for (const RewrittenStream::Part& part : rewritten.parts) {
     if (!part.piece.bytes.empty()) {
@@ -80,7 +88,7 @@ Status StreamReceiver::AwaitSpace(const Status& full) {
 Status StreamReceiver::AwaitInput() {
   const size_t before = stream_.input().size();
   const SteadyTime started = SteadyNow();
-  const Millis limit = std::min(Until(next_ack_), kAckInterval);
+  const Millis limit = std::min(Until(next_ack_), kAckIntervalOfDoze);
   const auto moved = [&] {
     return stream_.input().size() > before || !stream_.state().ok() || Confirmed() != acknowledged_;
   };
@@ -124,7 +132,9 @@ std::optional<Offset> StreamReceiver::Confirmed() const {
 void StreamReceiver::AcknowledgeIfDue() {
   const SteadyTime now = SteadyNow();
   if (now < next_ack_ && (!awaiting_ || Confirmed() == acknowledged_)) return;
-  next_ack_ = now + (now < hurry_until_ ? kHurriedAckInterval : kAckInterval);
+  next_ack_ = now + (now < hurry_until_          ? kHurriedAckInterval
+                     : net::Crew::CurrentDozes() ? kAckIntervalOfDoze
+                                                 : kAckInterval);
   acknowledged_ = Confirmed();
   if (acknowledged_ >= requested_) awaiting_.reset();
   if (!manner_.takes_acks) return;
