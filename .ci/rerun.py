@@ -29,10 +29,12 @@ CORE = [
     "test_no_acknowledged_write_is_lost",
     "test_killed_ten_times_in_mid_stream",
 ]
-# These run on the system's Redis too, but what they expect depends on the target's version.
+# These run on the system's Redis too, but what they do or expect depends on the version.
 BY_VERSION = [
     "test_newer_commands_in_a_file_reach_any_target",
     "test_a_newer_dump_is_loaded_as_far_as_the_target_can_hold_it",
+    "test_several_sidecars_switch_as_one",
+    "test_a_fleet_is_checked_copied_verified_and_switched_in_waves",
 ]
 # The core, and the paths where connections and buffers end early.
 SANITIZED = [

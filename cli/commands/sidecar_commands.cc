@@ -132,7 +132,7 @@ Status ServeOne(const Invocation& invocation, bool linger, ServiceManager& manag
     return AnswerFor(last, options.dir, request);
   };
   return Linger(
-      invocation, [&] { return last; }, answer, manager);
+      invocation, [&] { return Report(last); }, answer, manager);
 }
 
 Result<Report> RunPairs(const Invocation& invocation, PairRunner& runner, ServiceManager& manager) {

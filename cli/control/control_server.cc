@@ -159,7 +159,7 @@ void ControlServer::Relay(net::Stream& client, const Request& request, Manner ma
       emit({.ready = true});
       ++awaited;
       if (one_response && !loop.stopping()) ++gos;
-      const Status waited = loop.WaitUntil([&] { return gos >= awaited || parted; }, timeout);
+      Status waited = loop.WaitUntil([&] { return gos >= awaited || parted; }, timeout);
       if (gos >= awaited) return {};
       if (awaited == 1 && !waited.ok()) return waited;
       return Error(said_no ? Code::kFailed : Code::kGone, "the client did not say go");

@@ -226,7 +226,7 @@ Status RedisClient::Dispatch(Requests& requests) {
     item.stage = Requests::Stage::kSent;
   }
   for (Node* node : used) {
-    const Status sent = node->SendOutbox(requests.lent_);
+    Status sent = node->SendOutbox(requests.lent_);
     if (sent.ok()) continue;
     obstacle_ = sent;
     stale_ = true;

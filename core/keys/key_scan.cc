@@ -103,8 +103,9 @@ Status VisitInParts(KeyList list, const KeyListVisitor& visit) {
   size_t bytes = 0;
   for (std::string& key : list.keys) {
     bytes += key.size();
+    const bool last = &key == &list.keys.back();
     part.keys.push_back(std::move(key));
-    if (bytes < KeyList::kMostBytes && &key != &list.keys.back()) continue;
+    if (bytes < KeyList::kMostBytes && !last) continue;
     KF_TRY(visit(part));
     part = {list.db};
     bytes = 0;

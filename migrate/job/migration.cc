@@ -133,7 +133,7 @@ Status Migration::RunLegs(net::Loop& loop, const OnLeg& on_leg) {
       KF_ASSIGN(const bool goes_on, KeepPromise(loop));
       if (!goes_on) return {};
     }
-    const Status ended = RunLeg(loop, on_leg);
+    Status ended = RunLeg(loop, on_leg);
     if (loop.stopping() || !loop.WaitUntil([&] { return !handing_over_; }, net::kForever).ok())
       return ended;
     const SwitchRecord after = file_.record();
@@ -331,7 +331,7 @@ Result<CutoverOutcome> Migration::CutOverJointly(net::Loop& loop,
   const auto promise_and_wait = [&]() -> Status {
     KF_TRY(promise_.Make(
         {.id = order.id, .decider = order.decider, .pause_ends = WallNow() + options.pause}));
-    const Status decided = decision();
+    Status decided = decision();
     if (decided.ok() || (decided.Is(Code::kGone) && present->report().id != order.decider))
       return decided;
     return promise_.Withdraw().ok() ? decided.As(Code::kFailed) : decided.As(Code::kGone);

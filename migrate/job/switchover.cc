@@ -4,6 +4,7 @@
 
 #include "core/base/log.h"
 #include "core/base/text.h"
+#include "core/keys/capabilities.h"
 #include "migrate/handover/source_pause.h"
 #include "migrate/preflight/checks/applications.h"
 
@@ -269,7 +270,7 @@ Status Switchover::MoveClients(CutoverOutcome& outcome) {
 }
 
 Status Switchover::Conclude() {
-  const Status recorded = host_.file.Update([&](SwitchRecord& record) {
+  Status recorded = host_.file.Update([&](SwitchRecord& record) {
     record.must_run_hook = !hook_ran_;
     if (moved_) record.must_lower = record.must_close = false;
   });

@@ -162,6 +162,7 @@ def test_a_busy_source_is_named(lab, target):
         looping.sendall(b'EVAL "while true do end" 0\r\n')
         sidecar.wait_error("BUSY", "SCRIPT KILL")
         source.call("SCRIPT", "KILL")
+        assert looping.recv(99).startswith(b"-ERR")
     source.call("SET", "k", "v")
     assert_in_sync(sidecar, source, target)
 

@@ -17,6 +17,7 @@ FILES = [
     "foreign-keys",
     "keyferry.lock",
     "keyferry.sock",
+    "keyferry.record",
     "shard-0/ledger",
     "shard-0/reserve",
     "shard-0/appendonlydir/*.manifest",

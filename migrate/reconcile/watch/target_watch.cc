@@ -79,7 +79,7 @@ Status TargetWatch::LookAtAll() {
   KF_TRY(Connect());
   const Topology& topology = target_->topology();
   Guarded<Sightings> sightings;
-  const Status first_error = target_->ForEachMaster([&](Node& master, size_t i) -> Status {
+  Status first_error = target_->ForEachMaster([&](Node& master, size_t i) -> Status {
     KF_ASSIGN(auto sighting, Look(master, topology.shards[i].slots));
     sightings.With([&](Sightings& all) { all.insert(std::move(sighting)); });
     return {};

@@ -73,7 +73,7 @@ Status SourceSampler::Attend(net::Loop& loop, const config::Address& address) {
       const bool exacting = !feed_.options.has_target && Since(session.moved) < kIdleAfter;
       interval = exacting ? kConversionInterval : kIdleConversionInterval;
     }
-    const Status rested = net::Crew::Rest(
+    Status rested = net::Crew::Rest(
         loop, [] { return false; }, Until(started + interval));
     if (rested.Is(Code::kStopped)) return rested;
   }

@@ -28,8 +28,7 @@ TEST_CASE("a table of pairs is read as people save it") {
         "source   target\n a:1  b:2\n# gone:1 b:9\nc:3\td:4\n",
         "| **Source** | **Target** |\n|---|:--|\n| `a:1` | b:2 |\n| c:3 | d:4 |\n",
         "\"Source host\",source_port,Target Host,Target port\na,1.0,b,2\n\"c\",\"3\",d:4,\n",
-        "source,target,note\na:1,b:2,\"5\"\" disk, "
-        "\"\"old\"\"\"\nsource,target,note\nc:3,d:4,caf\xe9\n"}) {
+        "from,to,x\na:1,b:2,\"5\"\", \"\"a\"\"\"\nfrom,to,x\nc:3,d:4,caf\xe9\n"}) {
     CHECK_MESSAGE(Routes(text) == "a:1>b:2 c:3>d:4 ", text);
   }
 }
