@@ -33,6 +33,7 @@ CORE = [
 BY_VERSION = [
     "test_newer_commands_in_a_file_reach_any_target",
     "test_a_newer_dump_is_loaded_as_far_as_the_target_can_hold_it",
+    "test_any_pairing",
     "test_several_sidecars_switch_as_one",
     "test_a_fleet_is_checked_copied_verified_and_switched_in_waves",
 ]

@@ -38,6 +38,7 @@ Status BatchBuilder::FindCircumstances() {
   const Selection& selection = shard_.journal.selection;
   const Ownership& ownership = shard_.journal.ownership;
   now_.hold = shard_.deadlines.rule();
+  now_.after_switch = shard_.journal.ownership.inherited;
   if (ownership.foreign_keys) {
     now_.foreign_keys.clear();
     for (size_t i = 0; i < command_.keys().size(); ++i) {

@@ -1,6 +1,7 @@
 #include "migrate/translate/translator.h"
 
 #include "core/base/text.h"
+#include "core/client/key_prefix.h"
 #include "migrate/translate/functions.h"
 
 namespace keyferry::migrate {
@@ -178,6 +179,8 @@ Status Translator::ChooseKeys() {
 // Whether the command may be run on the key.
 Result<bool> Translator::Admit(Db db, std::string_view key) {
   if (!selection_.TargetDb(db) || !selection_.Includes(key)) return false;
+  // Before Redis 7.0, the checkpoints of the other direction are keys.
+  if (now_->after_switch && key.starts_with(kOwnPrefix)) return false;
   KF_TRY(UseDb(db));
   // In an atomic slot migration, the node that imports a slot streams a second copy of its keys,
   // and the node that ends up without it deletes them. Slots are known as of now and not as of the

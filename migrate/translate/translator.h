@@ -22,6 +22,7 @@ enum class Origin { kStream, kFile };
 // What the caller knows as of now. Each part is read only for the commands that it is about.
 struct Circumstances {
   HoldRule hold;
+  bool after_switch = false;
   // The shard's, if the source is a cluster. Another's key is left to its owner.
   const SlotSet* slots = nullptr;
   // Those of the command's keys that the target had before us, by the source's database.

@@ -91,7 +91,7 @@ class Straggler(threading.Thread):
     def __exit__(self, failure, *_):
         if not failure:
             self.join(PATIENCE)
-            assert re.search("no permissions|can't run this command", str(self.refusal))
+            assert re.search("(?i)no permissions|can't run this command", str(self.refusal))
 
 
 @pytest.fixture(params=["lone", "sentinel", "cluster"])

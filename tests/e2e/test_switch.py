@@ -27,7 +27,7 @@ def acl_of(server):
 def assert_fenced(server):
     client = server.client()
     for command in ("SET k v", "DEL k", "FLUSHALL", "PUBLISH news x", "BLPOP q 1"):
-        with pytest.raises(redis.ResponseError, match="no permissions"):
+        with pytest.raises(redis.ResponseError, match="(?i)no permissions"):
             client.execute_command(*command.split())
     with pytest.raises(redis.ResponseError, match="(?i)can't run|no permissions|ACL"):
         client.eval("return redis.call('SET', 'k', 'v')", 0)

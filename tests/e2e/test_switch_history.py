@@ -11,7 +11,7 @@ def test_switches_that_are_cut_short_at_every_step(lab, seed, kinds):
         lab.needs(side, 6, 2)
     switches = Switches(lab, kinds, seed)
     switches.run(len(STEPS) + 1)
-    assert sum(name.startswith("kill") for name in switches.happened) >= len(STEPS) - 2
+    assert sum(name.startswith("kill") for name in switches.happened) == len(STEPS)
     assert switches.history.straggler_writes and switches.history.refused
 
 

@@ -63,8 +63,9 @@ class Switches:
             *([] if goal else ["--back"]),
         ]
         give_up = time.monotonic() + 2 * PATIENCE
-        if kill_at:
-            self._cut_short([*words, "--dir", str(self.sidecar.dir)], kill_at)
+        while kill_at and not self._cut_short([*words, "--dir", str(self.sidecar.dir)], kill_at):
+            assert self.sidecar.running and time.monotonic() < give_up, f"never got to {kill_at}"
+            time.sleep(0.1)
         # One that is called off, as after a failover, is tried again.
         while (result := self.sidecar.run(*words)).code and "serving already" not in result.err:
             assert self.sidecar.running and time.monotonic() < give_up, result.text
@@ -73,19 +74,21 @@ class Switches:
         self._serving = goal
         self.happened["switch"] += 1
 
-    def _cut_short(self, words: list[str], step: str) -> None:
+    def _cut_short(self, words: list[str], step: str) -> bool:
+        """Whether the switch got as far as that step."""
         with subprocess.Popen(
             command_line(words), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ) as command:
             assert command.stdout
-            if any(step in line for line in command.stdout):
+            if reached := any(step in line for line in command.stdout):
                 time.sleep(self._random.choice([0, self._random.uniform(0, LONGEST_DELAY_SECONDS)]))
                 self.sidecar.kill()
                 self.happened[f"kill at {step}"] += 1
             command.communicate()
-        if not self.sidecar.running:
+        if reached:
             self.sidecar.start()
             self.sidecar.status()
+        return reached
 
     def _fail_over(self, index: int) -> None:
         """Sentinel's own failover loses writes, so only the idle side gets one."""
