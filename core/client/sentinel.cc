@@ -6,9 +6,6 @@
 namespace keyferry {
 namespace {
 
-// Short, because a dead sentinel stands in the way of those listed after it.
-constexpr Millis kSentinelTimeout = std::chrono::seconds(2);
-
 Result<config::HostPort> Ask(net::Loop& loop, const config::Address& sentinel,
                              std::string_view name) {
   KF_ASSIGN(const auto client, Node::Open(loop, sentinel, kSentinelTimeout));
@@ -20,15 +17,20 @@ Result<config::HostPort> Ask(net::Loop& loop, const config::Address& sentinel,
 
 }  // namespace
 
+config::Address SentinelAt(const config::Address& address, const config::HostPort& node) {
+  config::Address sentinel = address.At(node);
+  sentinel.login = address.sentinel_login;
+  sentinel.usage.reset();
+  sentinel.client_name.clear();
+  return sentinel;
+}
+
 Result<config::Address> LocateMaster(net::Loop& loop, const config::Address& address) {
   if (address.kind != config::Address::Kind::kSentinel) return address;
   Status failure(Code::kUsage, "the address names no sentinel");
   for (const config::HostPort& node : address.sentinels) {
-    config::Address sentinel = address.At(node);
-    sentinel.login = address.sentinel_login;
-    sentinel.usage.reset();
-    sentinel.client_name.clear();
-    const Result<config::HostPort> master = Ask(loop, sentinel, address.master_name);
+    const Result<config::HostPort> master =
+        Ask(loop, SentinelAt(address, node), address.master_name);
     if (master.ok()) return address.At(*master);
     const Status& status = master.status();
     if (status.Is(Code::kStopped)) return status;

@@ -10,7 +10,6 @@
 namespace keyferry::migrate {
 namespace {
 
-constexpr Millis kLease = std::chrono::seconds(3);
 constexpr Millis kBetweenRenewals{500};
 constexpr Millis kProbeTimeout{500};
 constexpr Millis kPauseTimeout = std::chrono::seconds(2);

@@ -15,6 +15,8 @@ namespace keyferry::migrate {
 // Belongs to its loop's thread. Destroying it lifts the pause, unless it is kept.
 class SourcePause {
  public:
+  static constexpr Millis kLease = std::chrono::seconds(3);
+
   // A pause that is `shared`, or that was there before ours, is left to run out.
   SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared);
   ~SourcePause();

@@ -399,7 +399,7 @@ Result<CutoverOutcome> Migration::Switch(net::Loop& loop, const SwitchRequest& r
        [this](uint64_t leg, bool fenced) { return MakeLeg(leg, fenced); },
        [&](std::shared_ptr<Sidecar> next) { return HandOn(loop, std::move(next)); },
        request.run_hook},
-      *present, request.options);
+      *present, request.options, request.cutover.timeout);
   KF_ASSIGN(check::FindingList findings, switchover.Assess());
   if (request.options.dry_run) {
     if (const Readiness readiness = JudgeReadiness(report()); !readiness.safe())

@@ -34,15 +34,18 @@ Status NoWayBack(const Status& why) {
 }  // namespace
 
 Switchover::Switchover(net::Loop& loop, Host host, Sidecar& present,
-                       const config::SwitchOptions& options)
+                       const config::SwitchOptions& options, Millis timeout)
     : loop_(loop),
       host_(std::move(host)),
       present_(present),
       leg_(present.parts()),
       options_(options),
+      timeout_(timeout),
       before_(host_.file.record()),
       old_side_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), true), "source"),
-      new_side_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), false), "target") {}
+      new_side_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), false), "target"),
+      old_sentinels_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), true).front()),
+      new_sentinels_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), false).front()) {}
 
 config::Login Switchover::holder() const {
   const SwitchRecord record = host_.file.record();
@@ -61,6 +64,8 @@ Result<check::FindingList> Switchover::Assess() {
   KF_TRY(old_side_.Refresh());
   KF_TRY(new_side_.Refresh());
   KF_TRY(AssessFence(findings));
+  KF_TRY(old_sentinels_.Assess(/*will_be_paused=*/true, findings));
+  KF_TRY(new_sentinels_.Assess(/*will_be_paused=*/!options_.one_way, findings));
   if (!options_.one_way) KF_TRY(NoWayBack(AssessWayBack(*source, *target)));
   KF_TRY(check::CompareForApplications(*source, *target, findings));
   AssessTraffic(findings);
@@ -174,6 +179,9 @@ Status Switchover::RecordIntent() {
 }
 
 Status Switchover::Attach() {
+  const SteadyTime give_up = SteadyNow() + timeout_;
+  for (SentinelView* sentinels : {&old_sentinels_, &new_sentinels_})
+    KF_TRY(sentinels->AwaitSettled(give_up).As(Code::kFailed));
   host_.idle_side.Stop();
   KF_TRY(RecordIntent());
   if (fences()) {
@@ -206,6 +214,7 @@ Status Switchover::RaiseFence() {
 
 Status Switchover::MarkStart() {
   KF_TRY(new_side_.AwaitReplicas(SteadyNow() + kReplicasTimeout));
+  KF_TRY(new_sentinels_.CheckSettled().As(Code::kFailed));
   if (!next_) return {};
   KF_ASSIGN(starts_, ReadStarts(loop_, next_->parts().shards));
   return {};

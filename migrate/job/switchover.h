@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "migrate/handover/idle_side.h"
+#include "migrate/handover/sentinel_view.h"
 #include "migrate/job/sidecar.h"
 
 namespace keyferry::migrate {
@@ -25,7 +26,8 @@ class Switchover final : public SwitchSteps {
     std::function<Status()> run_hook;
   };
 
-  Switchover(net::Loop& loop, Host host, Sidecar& present, const config::SwitchOptions& options);
+  Switchover(net::Loop& loop, Host host, Sidecar& present, const config::SwitchOptions& options,
+             Millis timeout);
 
   // Changes nothing. A problem among the findings refuses the switch, unless it is forced; an error
   // refuses it in any case.
@@ -55,9 +57,12 @@ class Switchover final : public SwitchSteps {
   Sidecar& present_;
   const LegParts leg_;
   const config::SwitchOptions options_;
+  const Millis timeout_;
   const SwitchRecord before_;
   Servers old_side_;
   Servers new_side_;
+  SentinelView old_sentinels_;
+  SentinelView new_sentinels_;
   std::optional<config::SelectionOptions> selection_back_;
   std::atomic<bool> watched_ = false;
   bool intended_ = false;

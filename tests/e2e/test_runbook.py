@@ -101,11 +101,8 @@ def sides(request, lab):
     if request.param == "lone":
         return lab.source(), lab.target()
     if request.param == "sentinel":
-        groups = lab.sentinel_group("source"), lab.sentinel_group("target")
-        for group in groups:  # So that it does not matter how long the pause lasts.
-            sentinel = group.sentinels[0]
-            sentinel.call("SENTINEL", "SET", group.name, "down-after-milliseconds", 600000)
-        return groups
+        # So that it does not matter how long the pause lasts.
+        return [lab.sentinel_group(side).set_down_after(600000) for side in ("source", "target")]
     clusters = lab.cluster("source", form=False), lab.cluster("target", shards=2, form=False)
     for cluster in clusters:
         cluster.form()

@@ -81,7 +81,7 @@ def test_any_pairing(lab, old, new):
     def make(side, kind, shards):
         if kind == "cluster":
             return lab.cluster(side, shards, replicas=1 if side == "source" else 0)
-        return lab.sentinel_group(side) if kind == "sentinel" else lab.server(side)
+        return lab.sentinel_group(side).set_down_after() if kind == "sentinel" else lab.server(side)
 
     source, target = make("source", old, 2), make("target", new, 3)
     rights = [acl_of(each) for each in servers_of(source)]
@@ -291,7 +291,7 @@ def test_where_no_fence_is_possible(lab, target):
 
 
 def test_sentinel_fails_the_fenced_side_over(lab, target):
-    source = lab.sentinel_group("source", sentinels=2)
+    source = lab.sentinel_group("source", sentinels=2).set_down_after()
     source.master.call("SET", "k", "v")
     sidecar = lab.synced(source, target)
     sidecar.switch()
@@ -302,6 +302,29 @@ def test_sentinel_fails_the_fenced_side_over(lab, target):
     assert_fenced(source.master)
     target.call("SET", "k", "w")
     assert_in_sync(sidecar, target, source)
+
+
+def test_a_sentinel_that_would_take_a_pause_for_death_refuses_the_switch(lab, target):
+    source = lab.sentinel_group("source").set_down_after(4999)
+    sidecar = lab.synced(source, target)
+    refusal = sidecar.run("switch", "--yes").expect(3)
+    assert "SENTINEL SET main down-after-milliseconds 5000" in refusal.text
+    source.set_down_after(5000)
+    sidecar.switch()
+
+
+def test_no_switch_to_a_master_that_sentinel_is_replacing(lab, source):
+    target = lab.sentinel_group("target").set_down_after(600000)
+    target.sentinels[0].call("SENTINEL", "SET", target.name, "failover-timeout", 600000)
+    old, successor = target.servers
+    sidecar = lab.synced(source, target)
+    # The failover stays half done for as long as the successor refuses to be promoted.
+    successor.call("ACL", "SETUSER", "default", "-slaveof", "-replicaof")
+    wait_until(target.start_failover, "Sentinel to start a failover")
+    refusal = sidecar.run("switch", "--yes", "--timeout", "5s").expect(3)
+    assert f"is failing {old.host_port} over" in refusal.text
+    source.call("SET", "k", "still serving")
+    assert_in_sync(sidecar, source, target)
 
 
 def test_a_flush_and_a_new_copy_reach_keys_that_the_way_back_never_wrote(lab, source):

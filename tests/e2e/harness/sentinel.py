@@ -49,6 +49,12 @@ class SentinelGroup:
     def call(self, *words: Any, db: int = 0) -> Any:
         return self.master.call(*words, db=db)
 
+    def set_down_after(self, milliseconds: int = 5000) -> "SentinelGroup":
+        """The default is the least that `switch` accepts."""
+        for sentinel in self.sentinels:
+            sentinel.call("SENTINEL", "SET", self.name, "down-after-milliseconds", milliseconds)
+        return self
+
     def known(self, kind: str) -> list[dict[bytes, bytes]]:
         """The "slaves" or the other "sentinels" that Sentinel has learnt of."""
         return [pairs(each) for each in self._ask(kind)]
@@ -73,7 +79,7 @@ class SentinelGroup:
         if crash:
             old.kill()
         else:
-            wait_until(self._start_failover, "Sentinel to start a failover")
+            wait_until(self.start_failover, "Sentinel to start a failover")
         wait_until(lambda: self.master is not old, "Sentinel to name a new master")
         for server in self.servers:
             server.drop_clients()  # Sentinel has closed the new master's.
@@ -81,7 +87,7 @@ class SentinelGroup:
             old.follow(self.master.port, wait=False)
         return self.master
 
-    def _start_failover(self) -> bool:
+    def start_failover(self) -> bool:
         try:
             return bool(self._ask("failover"))
         except ReplyError:  # No replica is fit yet, or the last failover has not ended.

@@ -24,7 +24,7 @@ def make_side(lab: Lab, role: str, kind: str) -> Deployment:
     if kind == "cluster":
         return lab.cluster(role, shards=3 if role == "source" else 2, replicas=1)
     if kind == "sentinel":
-        return lab.sentinel_group(role)
+        return lab.sentinel_group(role).set_down_after()
     return lab.server(role)
 
 
