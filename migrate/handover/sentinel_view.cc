@@ -17,7 +17,15 @@ SentinelView::SentinelView(net::Loop& loop, const config::Address& side)
     : loop_(loop), side_(side) {}
 
 Status SentinelView::Assess(bool will_be_paused, check::FindingList& findings) {
-  if (side_.kind != config::Address::Kind::kSentinel) return {};
+  if (side_.kind != config::Address::Kind::kSentinel) {
+    if (Node server(loop_, side_, {"server", kSentinelTimeout}); HasSentinels(server)) {
+      findings.push_back({check::Severity::kWarning, "switch-sentinel",
+                          "Sentinel watches " + server.name() + ", and a failover would go unseen",
+                          "make sure that none is under way, and that down-after-milliseconds is " +
+                              std::to_string(kLeastDownAfter.count()) + " or more"});
+    }
+    return {};
+  }
   KF_ASSIGN(const config::Address master, LocateMaster(loop_, side_));
   master_ = master.tcp;
   sentinels_.clear();
@@ -68,7 +76,7 @@ Status SentinelView::CheckSettled() {
 
 Status SentinelView::AwaitSettled(SteadyTime give_up) {
   for (;;) {
-    const Status settled = CheckSettled();
+    Status settled = CheckSettled();
     if (!settled.Is(Code::kRetry) || SteadyNow() > give_up) return settled;
     KF_TRY(loop_.Sleep(kBetweenSentinelLooks));
   }

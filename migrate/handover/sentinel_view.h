@@ -9,7 +9,7 @@
 
 namespace keyferry::migrate {
 
-// Belongs to its loop's thread. For an address that is no Sentinel's, it never objects.
+// Belongs to its loop's thread. For an address that is no Sentinel's, it can only warn.
 class SentinelView {
  public:
   SentinelView(net::Loop& loop, const config::Address& side);

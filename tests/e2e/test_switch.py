@@ -313,6 +313,13 @@ def test_a_sentinel_that_would_take_a_pause_for_death_refuses_the_switch(lab, ta
     sidecar.switch()
 
 
+def test_a_sentinel_that_the_address_leaves_out_is_a_warning(lab, source):
+    target = lab.sentinel_group("target", replicas=0).master
+    wait_until(lambda: target.call("PUBSUB", "NUMSUB", "__sentinel__:hello")[1], "Sentinel")
+    sidecar = lab.synced(source, target)
+    assert "a failover would go unseen" in sidecar.run("switch", "--dry-run").expect(0).text
+
+
 def test_no_switch_to_a_master_that_sentinel_is_replacing(lab, source):
     target = lab.sentinel_group("target").set_down_after(600000)
     target.sentinels[0].call("SENTINEL", "SET", target.name, "failover-timeout", 600000)
