@@ -14,31 +14,9 @@
 namespace keyferry::config {
 namespace {
 
-// The file's one line, as it is: blanks can be part of a password.
-Parsed<std::string> Reveal(const Secret& secret) {
-  if (!secret.is_path) return secret.text;
-  std::string password;
-  if (Problem problem = ReadTextFile(secret.text).Into(password)) return problem;
-  while (password.ends_with('\n')) password.pop_back();
-  if (password.empty()) return Problem{secret.text + " is empty"};
-  if (password.find('\n') != std::string::npos) {
-    return Problem{secret.text + " has more than one line"};
-  }
-  return password;
-}
-
 Problem CheckReadable(const std::string& path) {
   if (path.empty() || access(path.c_str(), R_OK) == 0) return {};
   return Problem{std::strerror(errno)}.In(path);
-}
-
-Problem CheckTls(const Tls& tls, const std::string& prefix) {
-  if (!tls.key_file.empty() && tls.cert_file.empty()) {
-    return {fmt::format("{0}-tls-key needs {0}-tls-cert", prefix)};
-  }
-  if (Problem problem = CheckReadable(tls.ca_file)) return problem.In(prefix + "-tls-ca");
-  if (Problem problem = CheckReadable(tls.cert_file)) return problem.In(prefix + "-tls-cert");
-  return CheckReadable(tls.key_file).In(prefix + "-tls-key");
 }
 
 // What a side's settings say of every address on that side.
@@ -141,6 +119,27 @@ Problem FinishSelection(SelectionOptions& selection) {
 }
 
 }  // namespace
+
+Parsed<std::string> Reveal(const Secret& secret) {
+  if (!secret.is_path) return secret.text;
+  std::string password;
+  if (Problem problem = ReadTextFile(secret.text).Into(password)) return problem;
+  while (password.ends_with('\n')) password.pop_back();
+  if (password.empty()) return Problem{secret.text + " is empty"};
+  if (password.find('\n') != std::string::npos) {
+    return Problem{secret.text + " has more than one line"};
+  }
+  return password;
+}
+
+Problem CheckTls(const Tls& tls, const std::string& prefix) {
+  if (!tls.key_file.empty() && tls.cert_file.empty()) {
+    return {fmt::format("{0}-tls-key needs {0}-tls-cert", prefix)};
+  }
+  if (Problem problem = CheckReadable(tls.ca_file)) return problem.In(prefix + "-tls-ca");
+  if (Problem problem = CheckReadable(tls.cert_file)) return problem.In(prefix + "-tls-cert");
+  return CheckReadable(tls.key_file).In(prefix + "-tls-key");
+}
 
 Parsed<Options> Finish(const Draft& draft) {
   Options options = draft.options;

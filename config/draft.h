@@ -49,6 +49,11 @@ struct Draft {
   Layer verify_mode_layer = Layer::kDefault;
 };
 
+// Of a file, its one line, as it is: blanks can be part of a password.
+Parsed<std::string> Reveal(const Secret& secret);
+// For the settings that start with `prefix`.
+Problem CheckTls(const Tls& tls, const std::string& prefix);
+
 // Reads the password files, joins the parts, and checks the settings against each other.
 Parsed<Options> Finish(const Draft& draft);
 

@@ -9,6 +9,7 @@ Subcommand CheckCommand();
 Subcommand StatusCommand();
 Subcommand VerifyCommand();
 Subcommand SwitchCommand();
+Subcommand GatewayCommand();
 Subcommand FinishCommand();
 Subcommand UnfenceCommand();
 Subcommand CutoverCommand();
@@ -23,11 +24,11 @@ Subcommand AofFreshestCommand();
 Subcommand RewriteCommand();
 
 std::vector<Subcommand> Subcommands() {
-  return {MigrateCommand(),     ProxyCommand(),  CheckCommand(),    StatusCommand(),
-          VerifyCommand(),      SwitchCommand(), FinishCommand(),   UnfenceCommand(),
-          CutoverCommand(),     LimitCommand(),  ReleaseCommand(),  ResyncCommand(),
-          ReportCommand(),      LagCommand(),    AofCheckCommand(), AofInfoCommand(),
-          AofFreshestCommand(), RewriteCommand()};
+  return {MigrateCommand(), ProxyCommand(),       CheckCommand(),   StatusCommand(),
+          VerifyCommand(),  SwitchCommand(),      GatewayCommand(), FinishCommand(),
+          UnfenceCommand(), CutoverCommand(),     LimitCommand(),   ReleaseCommand(),
+          ResyncCommand(),  ReportCommand(),      LagCommand(),     AofCheckCommand(),
+          AofInfoCommand(), AofFreshestCommand(), RewriteCommand()};
 }
 
 }  // namespace keyferry::cli

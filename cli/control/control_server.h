@@ -11,9 +11,10 @@
 
 namespace keyferry::cli::control {
 
-inline constexpr size_t kMaxClients = 32;
+inline constexpr size_t kMaxClients = 64;
 inline constexpr size_t kMaxHttpClients = 128;
-inline constexpr size_t kMaxRequestBytes = size_t{16} << 10;
+// A gateway lists its connections in one.
+inline constexpr size_t kMaxRequestBytes = size_t{4} << 20;
 
 // A job's way to its client.
 struct Channel {

@@ -19,8 +19,8 @@ constexpr auto Names(Code) {
                     "damaged", "no-space", "gone",  "failed",  "unsupported"};
 }
 constexpr auto Names(control::Command) {
-  return std::array{"status", "wait",   "verify", "cutover", "joint-cutover", "rewrite",
-                    "limit",  "resync", "switch", "finish",  "settle",        "record"};
+  return std::array{"status", "wait",   "verify", "cutover", "joint-cutover", "rewrite", "limit",
+                    "resync", "switch", "finish", "settle",  "record",        "gateway"};
 }
 constexpr auto Names(migrate::JointOrder::Verdict) {
   return std::array{"ask", "commit", "abort", "dismiss"};
@@ -28,6 +28,9 @@ constexpr auto Names(migrate::JointOrder::Verdict) {
 constexpr auto Names(RecordEvent::Kind) {
   return std::array{"start",  "servers", "state",   "skipped", "verify",
                     "switch", "cutover", "command", "end"};
+}
+constexpr auto Names(gateway::SwitchStep) {
+  return std::array{"serve", "prepare", "turn", "wait", "hold", "park"};
 }
 constexpr auto Names(config::FenceMode) { return std::array{"auto", "none"}; }
 constexpr auto Names(migrate::Direction) { return std::array{"forward", "reverse"}; }
@@ -103,6 +106,65 @@ void Fields(migrate::IdleSideReport& side, auto&& field) {
   field("clients_unmoved", side.clients_unmoved);
 }
 
+void Fields(gateway::GatewayFigures& figures, auto&& field) {
+  field("name", figures.name);
+  field("listen", figures.listen);
+  field("state", figures.state);
+  field("serving", figures.serving);
+  field("clients", figures.clients);
+  field("clients_closed", figures.closed);
+  field("clients_refused", figures.refused);
+  field("last_hold_ms", figures.last_hold);
+}
+
+void Fields(migrate::DirectClients& clients, auto&& field) {
+  field("count", clients.count);
+  field("first", clients.first);
+  field("unknown", clients.unknown);
+}
+
+void Fields(gateway::SideNode& node, auto&& field) {
+  field("address", node.address);
+  field("ip", node.ip);
+  field("slots", node.slots);
+  field("master", node.master);
+}
+
+void Fields(gateway::SideLayout& side, auto&& field) {
+  field("address", side.address);
+  field("tls", side.tls);
+  field("tls_server_name", side.tls_server_name);
+  field("whole_seconds", side.whole_seconds);
+  field("nodes", side.nodes);
+}
+
+void Fields(gateway::GatewayOrder& order, auto&& field) {
+  field("migration", order.migration);
+  field("switches", order.switches);
+  field("attempt", order.attempt);
+  field("step", order.step);
+  field("patience_ms", order.patience);
+  field("force", order.force);
+  field("fenced", order.fenced);
+  field("wants_addresses", order.wants_addresses);
+  field("serving", order.serving);
+  field("idle", order.idle);
+}
+
+void Fields(gateway::GatewayAnswer& answer, auto&& field) {
+  field("instance", answer.instance);
+  field("sequence", answer.sequence);
+  field("figures", answer.figures);
+  field("leaving", answer.leaving);
+  field("attempt", answer.attempt);
+  field("step", answer.step);
+  field("switches", answer.switches);
+  field("done", answer.done);
+  field("problem", answer.problem);
+  field("objects", answer.objects);
+  field("addresses", answer.addresses);
+}
+
 void Fields(migrate::JointReport& joint, auto&& field) {
   field("id", joint.id);
   field("decider", joint.decider);
@@ -134,6 +196,8 @@ void Fields(migrate::Report& report, auto&& field) {
   field("max_commands_per_second", report.max_commands_per_second);
   field("source_cost", report.source_cost);
   field("idle_side", report.idle_side);
+  field("gateways", report.gateways);
+  field("direct_clients", report.direct_clients);
   field("last_verify", report.last_verify);
   field("uncounted", report.uncounted);
   field("known_difference", report.known_difference);
@@ -271,6 +335,7 @@ void Fields(control::Request& request, auto&& field) {
   field("switch", request.switching);
   field("rate", request.rate);
   field("joint", request.joint);
+  field("gateway", request.gateway);
   field("pair", request.pair);
   field("only", request.only);
 }
@@ -292,6 +357,7 @@ void Fields(control::ControlReply& reply, auto&& field) {
   field("findings", reply.findings);
   field("outcome", reply.outcome);
   field("record", reply.record);
+  field("order", reply.order);
   field("differences", reply.differences);
 }
 

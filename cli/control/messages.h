@@ -40,7 +40,8 @@ enum class Command {
   kSwitch,
   kFinish,
   kSettle,
-  kRecord
+  kRecord,
+  kGateway
 };
 
 struct Request {
@@ -51,6 +52,7 @@ struct Request {
   config::SwitchOptions switching;
   config::RateOptions rate;
   migrate::JointOrder joint;
+  std::optional<gateway::GatewayAnswer> gateway;
   // For a process with pairs. kStatus, kWait and kLimit act on all that match any of `only`, and
   // the rest on one `pair`.
   std::string pair;
@@ -76,6 +78,7 @@ struct ControlReply {
   std::optional<migrate::Findings> findings;
   std::optional<migrate::CutoverOutcome> outcome;
   std::optional<MigrationRecord> record;
+  std::optional<gateway::GatewayOrder> order;
   std::vector<migrate::Difference>
       differences;  // The first, for a client that gets only this reply.
 

@@ -49,6 +49,8 @@ bool HasSameServers(const Report& report, const config::Options& options) {
 ControlReply AnswerFor(const Report& last, const std::string& dir,
                        const control::Request& request) {
   if (request.command == Command::kRecord) return ReplyWith(&ControlReply::record, ReadRecord(dir));
+  if (request.command == Command::kGateway)
+    return ReplyWith(&ControlReply::order, migrate::LastOrderIn(io::RealFileSystem(), dir));
   const bool done = last.state == State::kDone;
   if (request.command == Command::kStatus ||
       (done && (request.command == Command::kWait || request.command == Command::kSettle)))
@@ -116,6 +118,8 @@ Report HostedMigration::Observe() {
 ControlReply HostedMigration::Answer(net::Loop& loop, const control::Request& request,
                                      const control::Channel& client) {
   if (request.command == Command::kStatus) return WithReport({});
+  if (request.command == Command::kGateway && request.gateway)
+    return ReplyWith(&ControlReply::order, migration_->AnswerGateway(loop, *request.gateway));
   const Report before = Observe();
   ControlReply reply = Dispatch(loop, request, client);
   recorder_.NoteAnswer(request, reply, before);
@@ -152,6 +156,7 @@ ControlReply HostedMigration::Dispatch(net::Loop& loop, const control::Request& 
       return WithReport(migration_->leg()->AcceptReset());
     case Command::kRewrite:
       return WithReport(migration_->leg()->Rewrite(loop));
+    case Command::kGateway:
     case Command::kRecord:
     case Command::kStatus:
       break;

@@ -48,6 +48,23 @@ void AddSkew(StatusRows& rows, const Report& report, const char* side,
                                        worst.count() > 0 ? "ahead of" : "behind")});
 }
 
+void AddGateways(StatusRows& rows, const Report& report) {
+  for (const gateway::GatewayFigures& each : report.gateways) {
+    std::string text =
+        fmt::format("{} is {}, with {}", each.name, each.state, Counted(each.clients, "client"));
+    if (each.last_hold) text += "; its last hold took " + FormatDuration(*each.last_hold);
+    if (each.closed > 0) text += fmt::format("; {} could not be moved", FormatCount(each.closed));
+    rows.push_back({"gateway", text});
+  }
+  const auto& direct = report.direct_clients;
+  if (!direct) return;
+  rows.push_back({"direct", !direct->count          ? "unknown, because " + direct->unknown
+                            : direct->first.empty() ? "no client goes round the gateways"
+                                                    : fmt::format("{} without a gateway: {}",
+                                                                  Counted(*direct->count, "client"),
+                                                                  fmt::join(direct->first, ", "))});
+}
+
 StatusRows Overview(const Report& report, WallTime now) {
   const bool running = report.state != State::kDone && report.state != State::kFailed;
   Report without_error = report;
@@ -70,6 +87,7 @@ StatusRows Overview(const Report& report, WallTime now) {
           {"clients", fmt::format("{} still on the idle side: {}", FormatCount(idle->clients),
                                   fmt::join(idle->first_clients, ", "))});
   }
+  if (running) AddGateways(rows, report);
   if (running) rows.push_back({"lag", FormatLag(report.lag, report.lag_bytes)});
   if (running && !report.target.empty()) {
     rows.push_back(

@@ -76,6 +76,11 @@ void AddFigures(migrate::Report& whole, const migrate::Report& part) {
     Combine(whole.target_evictions, part.target_evictions, kLarger);
   }
   AddDistinct(whole.source, part.source, ", ");
+  for (const gateway::GatewayFigures& each : part.gateways) {
+    if (std::ranges::count(whole.gateways, each.name, &gateway::GatewayFigures::name) == 0)
+      whole.gateways.push_back(each);
+  }
+  if (!whole.direct_clients) whole.direct_clients = part.direct_clients;
   whole.shards.insert(whole.shards.end(), part.shards.begin(), part.shards.end());
 }
 

@@ -1,6 +1,7 @@
 #include "cli/web/sidecar_metrics.h"
 
 #include <algorithm>
+#include <set>
 
 #include "cli/web/exposition.h"
 #include "migrate/report/readiness.h"
@@ -117,8 +118,27 @@ void AddWhole(Exposition& out, const migrate::Report& report) {
   out.Add("verify_differences", "The differences that it found.", verify.differences);
 }
 
+void AddGatewayMetrics(Exposition& out, const migrate::Report& report) {
+  std::set<std::string> names;
+  for (const gateway::GatewayFigures& each : report.gateways) {
+    // For a moment after a restart, two have the same name.
+    if (!names.insert(each.name).second) continue;
+    const Labels labels = {{"gateway", each.name}};
+    out.Add("gateway_up", "Whether the gateway answers, and takes clients.",
+            each.state == "serving" || each.state == "holding", labels);
+    out.Add("gateway_clients", "Clients that are connected to it.", each.clients, labels);
+    out.Add("gateway_closed_total", "Clients that it could not move.", each.closed, labels);
+    out.Add("gateway_refused_total", "Clients that it did not take.", each.refused, labels);
+    out.Add("gateway_last_hold_seconds", "How long it last held its clients.", each.last_hold,
+            labels);
+  }
+  if (const auto& direct = report.direct_clients)
+    out.Add("direct_clients", "Clients of the serving side that use no gateway.", direct->count);
+}
+
 void AddMigration(Exposition& out, const migrate::Report& report) {
   AddWhole(out, report);
+  AddGatewayMetrics(out, report);
   for (size_t i = 0; i < report.shards.size(); ++i) {
     const ShardReport& shard = report.shards[i];
     // The source's address changes with a failover, which must not start new series.

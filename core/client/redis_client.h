@@ -37,6 +37,7 @@ class RedisClient {
   [[nodiscard]] const resp::Info& info() const { return info_; }
   [[nodiscard]] resp::Version version() const { return version_; }
   [[nodiscard]] const Topology& topology() const { return topology_; }
+  [[nodiscard]] const ClusterNodes& cluster_nodes() const { return cluster_nodes_; }
   // In the order of topology().shards.
   [[nodiscard]] const std::vector<Node*>& masters() const { return masters_; }
   // One that is connected, if any is.

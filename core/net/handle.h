@@ -1,4 +1,4 @@
-// Owners for libuv handles. For proxy/net alone.
+// Owners for libuv handles. For core/net alone.
 #pragma once
 
 #include <uv.h>

@@ -9,6 +9,7 @@
 #include <system_error>
 
 #include "core/base/log.h"
+#include "core/net/handle.h"
 
 namespace keyferry::net {
 namespace {
@@ -16,6 +17,7 @@ namespace {
 constexpr Millis kResolveTimeout = std::chrono::seconds(5);
 constexpr Millis kReapPeriod = std::chrono::seconds(1);
 constexpr Millis kPauseAfterError{200};
+constexpr int kAcceptsAtOnce = 64;
 
 // A connection has its socket, and its loop has five more.
 constexpr size_t kFilesPerConnection = 6;
@@ -64,6 +66,55 @@ Status CannotListen(const Status& cause, std::string_view place) {
 }
 
 }  // namespace
+
+struct Listener::Accepting {
+  void Watch() {
+    uv_poll_start(poll.get(), UV_READABLE, [](uv_poll_t* handle, int, int) {
+      static_cast<Accepting*>(handle->data)->AcceptSome();
+    });
+  }
+
+  void AcceptSome() {
+    for (int i = 0; i < kAcceptsAtOnce; ++i) {
+      const int accepted = accept4(fd, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC);
+      if (accepted >= 0) {
+        take(Socket(accepted));
+        continue;
+      }
+      if (errno == EAGAIN || errno == EINTR || errno == ECONNABORTED) return;
+      fail(SocketError(errno));
+      uv_poll_stop(poll.get());
+      uv_timer_start(
+          pause.get(), [](uv_timer_t* timer) { static_cast<Accepting*>(timer->data)->Watch(); },
+          kPauseAfterError.count(), 0);
+      return;
+    }
+  }
+
+  int fd;
+  std::function<void(Socket)> take;
+  std::function<void(Status)> fail;
+  Owned<uv_poll_t> poll;
+  Owned<uv_timer_t> pause;
+};
+
+Listener::Listener(Socket socket, std::string path)
+    : socket_(std::move(socket)), path_(std::move(path)) {}
+
+Status Listener::AcceptOn(Loop& loop, std::function<void(Socket)> take,
+                          std::function<void(Status)> fail) {
+  if (loop.raw() == nullptr) return SocketError(EMFILE);
+  auto poll = std::make_unique<uv_poll_t>();
+  if (const int error = uv_poll_init(loop.raw(), poll.get(), socket_.fd()))
+    return SocketError(-error);
+  accepting_.reset(new Accepting{socket_.fd(), std::move(take), std::move(fail),
+                                 Owned<uv_poll_t>(poll.release()),
+                                 Owned<uv_timer_t>(new uv_timer_t{})});
+  uv_timer_init(loop.raw(), accepting_->pause.get());
+  accepting_->poll->data = accepting_->pause->data = accepting_.get();
+  accepting_->Watch();
+  return {};
+}
 
 Result<std::unique_ptr<Listener>> Listener::OnTcp(const config::HostPort& address) {
   Result<Socket> socket = BindTcp(address);

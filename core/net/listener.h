@@ -22,6 +22,9 @@ class Listener {
 
   // The next connection, for Stream::Adopt on any thread's loop.
   Result<Socket> Accept(Loop& loop, Millis timeout);
+  // Has `loop` call `take` with each connection, and `fail` if one cannot be accepted, for as long
+  // as the listener lives. From then on it belongs to that loop's thread.
+  Status AcceptOn(Loop& loop, std::function<void(Socket)> take, std::function<void(Status)> fail);
   // For a library that accepts by itself. The listener is of no use afterwards.
   Socket TakeSocket() { return std::move(socket_); }
 
@@ -29,10 +32,13 @@ class Listener {
   [[nodiscard]] config::HostPort address() const { return socket_.local(); }
 
  private:
-  Listener(Socket socket, std::string path) : socket_(std::move(socket)), path_(std::move(path)) {}
+  struct Accepting;
+
+  Listener(Socket socket, std::string path);
 
   Socket socket_;
   std::string path_;
+  std::unique_ptr<Accepting> accepting_;
 };
 
 // Serves each connection of a listener in a thread of its own, so that none holds up another.

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <netdb.h>
+#include <netinet/tcp.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -14,6 +15,11 @@
 
 namespace keyferry::net {
 namespace {
+
+// A peer that has vanished is noticed after a minute.
+constexpr int kKeepAliveIdleSeconds = 30;
+constexpr int kKeepAliveIntervalSeconds = 10;
+constexpr int kKeepAliveProbes = 3;
 
 using EndpointList = Result<std::vector<Endpoint>>;
 
@@ -80,12 +86,7 @@ Result<Socket> DialEndpoint(Loop& loop, const Endpoint& endpoint, Millis timeout
   const Status waited = socket.Await(loop, Socket::Ready::kToWrite, timeout);
   if (waited.Is(Code::kTimeout)) return SocketError(ETIMEDOUT);
   KF_TRY(waited);
-  int error = 0;
-  socklen_t size = sizeof(error);
-  getsockopt(socket.fd(), SOL_SOCKET, SO_ERROR, &error, &size);
-  if (error != 0) return SocketError(error);
-  // Dialling a free local port often enough ends in a connection to oneself, which holds the port.
-  if (socket.local() == socket.peer()) return SocketError(ECONNREFUSED);
+  KF_TRY(socket.DialOutcome());
   return socket;
 }
 
@@ -104,6 +105,27 @@ Result<Socket> Socket::Open(int family) {
 config::HostPort Socket::local() const { return NameOf(fd_, getsockname); }
 
 config::HostPort Socket::peer() const { return NameOf(fd_, getpeername); }
+
+void Socket::TuneTcp() const {
+  const auto set = [this](int level, int name, int value) {
+    setsockopt(fd_, level, name, &value, sizeof(value));
+  };
+  set(IPPROTO_TCP, TCP_NODELAY, 1);
+  set(SOL_SOCKET, SO_KEEPALIVE, 1);
+  set(IPPROTO_TCP, TCP_KEEPIDLE, kKeepAliveIdleSeconds);
+  set(IPPROTO_TCP, TCP_KEEPINTVL, kKeepAliveIntervalSeconds);
+  set(IPPROTO_TCP, TCP_KEEPCNT, kKeepAliveProbes);
+}
+
+Status Socket::DialOutcome() const {
+  int error = 0;
+  socklen_t size = sizeof(error);
+  getsockopt(fd_, SOL_SOCKET, SO_ERROR, &error, &size);
+  if (error != 0) return SocketError(error);
+  // Dialling a free local port often enough ends in a connection to oneself, which holds the port.
+  const config::HostPort here = local();
+  return here.port != 0 && here == peer() ? SocketError(ECONNREFUSED) : Status();
+}
 
 Status Socket::Await(Loop& loop, Ready ready, Millis timeout) const {
   if (loop.raw() == nullptr) return SocketError(EMFILE);
@@ -145,8 +167,12 @@ Result<Endpoint> UnixEndpoint(const std::string& path) {
   return endpoint;
 }
 
+EndpointList ResolveNumeric(const config::HostPort& address) {
+  return LookUp(address, AI_NUMERICHOST);
+}
+
 EndpointList Resolve(Loop& loop, const config::HostPort& address, Millis timeout) {
-  EndpointList numeric = LookUp(address, AI_NUMERICHOST);
+  EndpointList numeric = ResolveNumeric(address);
   if (numeric.ok()) return numeric;
   return LookUpInBackground(loop, address, timeout);
 }

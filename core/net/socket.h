@@ -35,6 +35,11 @@ class Socket {
   [[nodiscard]] config::HostPort local() const;
   [[nodiscard]] config::HostPort peer() const;
 
+  // Small writes leave at once, and a peer that has vanished is noticed.
+  void TuneTcp() const;
+  // Of a connect that was under way, once the socket is ready to write.
+  [[nodiscard]] Status DialOutcome() const;
+
   enum class Ready { kToRead, kToWrite };
   // Also returns when the socket has an error to report.
   Status Await(Loop& loop, Ready ready, Millis timeout) const;
@@ -58,6 +63,8 @@ struct Endpoint {
 Status SocketError(int error);
 
 Result<Endpoint> UnixEndpoint(const std::string& path);
+// Fails, and asks no name server, unless the host is an IP address.
+Result<std::vector<Endpoint>> ResolveNumeric(const config::HostPort& address);
 // At least one endpoint. A stop or a timeout does not wait for the name server.
 Result<std::vector<Endpoint>> Resolve(Loop& loop, const config::HostPort& address, Millis timeout);
 

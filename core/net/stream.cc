@@ -1,7 +1,5 @@
 #include "core/net/stream.h"
 
-#include <netinet/tcp.h>
-
 #include <optional>
 
 #include "core/base/input_buffer.h"
@@ -16,21 +14,6 @@ constexpr size_t kFirstReadBytes = 4 << 10;
 constexpr size_t kKeptOutputBytes = 1 << 20;
 constexpr size_t kTlsRecordBytes = 16 << 10;
 constexpr size_t kTlsWriteBytes = 128 << 10;
-// A peer that has vanished is noticed after a minute.
-constexpr int kKeepAliveIdleSeconds = 30;
-constexpr int kKeepAliveIntervalSeconds = 10;
-constexpr int kKeepAliveProbes = 3;
-
-void TuneTcp(int fd) {
-  const auto set = [fd](int level, int name, int value) {
-    setsockopt(fd, level, name, &value, sizeof(value));
-  };
-  set(IPPROTO_TCP, TCP_NODELAY, 1);
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, kKeepAliveIdleSeconds);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, kKeepAliveIntervalSeconds);
-  set(IPPROTO_TCP, TCP_KEEPCNT, kKeepAliveProbes);
-}
 
 uv_buf_t BufferOf(std::string_view bytes) {
   return {.base = const_cast<char*>(bytes.data()), .len = bytes.size()};
@@ -227,7 +210,7 @@ class SocketStream final : public Stream {
       uv_pipe_init(raw, &pipe.local, 0);
       error = uv_pipe_open(&pipe.local, socket.fd());
     } else {
-      TuneTcp(socket.fd());
+      socket.TuneTcp();
       uv_tcp_init(raw, &pipe.tcp);
       error = uv_tcp_open(&pipe.tcp, socket.fd());
     }

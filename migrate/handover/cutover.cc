@@ -71,6 +71,10 @@ class Cutover {
  private:
   [[nodiscard]] const char* name() const { return switch_ != nullptr ? "switch" : "cutover"; }
 
+  [[nodiscard]] bool holds_clients() const {
+    return switch_ != nullptr && switch_->holds_clients();
+  }
+
   void Say(const std::string& line) const {
     log::Info("{}: {}", name(), line);
     if (progress_) progress_(line);
@@ -93,7 +97,7 @@ class Cutover {
               CatchUp().In(switch_ != nullptr ? "not ready to switch" : "not ready to cut over"));
     KF_TRY(PreparePauses(source));
     give_up_ = SteadyNow() + options_.timeout;
-    return outcome_.paused ? Status() : AwaitQuiet();
+    return outcome_.paused || holds_clients() ? Status() : AwaitQuiet();
   }
 
   Result<CutoverSteps::Source> CatchUp() {
@@ -129,8 +133,8 @@ class Cutover {
     std::vector<config::Address> masters;
     masters.reserve(source.masters.size());
     for (const auto& master : source.masters) masters.push_back(master.address);
-    KF_ASSIGN(outcome_.paused,
-              pauses_.emplace_back(loop_, std::move(masters), source.shared).Possible());
+    KF_ASSIGN(outcome_.paused, pauses_.emplace_back(loop_, std::move(masters), source.shared)
+                                   .Possible(/*may_be_denied=*/holds_clients()));
     if (!outcome_.paused) {
       pauses_.clear();
       return {};
@@ -165,11 +169,15 @@ class Cutover {
 
   Status HandOver() {
     const uint64_t deleted_before = steps_.activity().keys_repaired_by_deleting;
+    if (holds_clients()) Say("holding the gateways' clients");
+    if (switch_ != nullptr) KF_TRY(switch_->HoldClients(outcome_));
     if (outcome_.paused) {
       Say("pausing writes on the source");
       KF_TRY(pauses_.front().Begin());
     }
     KF_TRY(steps_.ReachMasters(give_up_));
+    if (holds_clients()) Say("parking their blocked clients");
+    if (switch_ != nullptr) KF_TRY(switch_->ParkClients(outcome_));
     // Only now: a paused replica applies nothing, and we may be following one.
     if (pauses_.size() > 1) {
       Say("pausing the source's replicas too, since Sentinel may promote one");

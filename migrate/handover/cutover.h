@@ -65,11 +65,17 @@ class SwitchSteps {
 
   // Before the pause: starts to receive the target's stream.
   virtual Status Attach() = 0;
+  // Whether gateways will stop the clients' writes, which matters where the source cannot pause.
+  [[nodiscard]] virtual bool holds_clients() const = 0;
+  // Before the pause: has the gateways pass on no more commands.
+  virtual Status HoldClients(CutoverOutcome& outcome) = 0;
+  // Once nothing writes: has them take their blocked clients off the source.
+  virtual Status ParkClients(CutoverOutcome& outcome) = 0;
   // With the target complete.
   virtual Status RaiseFence() = 0;
   // Has the target's replicas catch up, and notes where the way back starts.
   virtual Status MarkStart() = 0;
-  // Undoes those three, while the source is still paused.
+  // Undoes all those, while the source is still paused.
   virtual Status CallOff() = 0;
   // Durable. After it a restart goes on with the switch.
   virtual Status Commit() = 0;

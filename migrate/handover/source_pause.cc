@@ -67,7 +67,7 @@ SourcePause::~SourcePause() {
   if (!lifted.ok()) log::Warn("{}; its pause ends by itself", lifted.message());
 }
 
-Result<bool> SourcePause::Possible() {
+Result<bool> SourcePause::Possible(bool may_be_denied) {
   std::atomic<bool> possible = true;
   KF_TRY(servers_.ForEach([&](Node& server) -> Status {
     KF_ASSIGN(const resp::Info info, server.Info("server"));
@@ -76,7 +76,8 @@ Result<bool> SourcePause::Possible() {
       // A server that has the command refuses this timeout. Managed services may have taken it
       // away.
       KF_ASSIGN(const Reply tried, server.Send({"CLIENT", "PAUSE", "none", "WRITE"}));
-      can_pause = !tried.text().starts_with("ERR unknown");
+      can_pause = !tried.text().starts_with("ERR unknown") &&
+                  !(may_be_denied && tried.text().starts_with("NOPERM"));
     }
     if (!can_pause) possible = false;
     if (can_pause && !shared_ && IsPaused(server.loop(), server.address())) shared_ = true;

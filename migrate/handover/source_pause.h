@@ -21,8 +21,9 @@ class SourcePause {
   SourcePause(net::Loop& loop, std::vector<config::Address> servers, bool shared);
   ~SourcePause();
 
-  // Whether every server can pause writes alone, which came with 6.2.
-  Result<bool> Possible();
+  // Whether every server can pause writes alone, which came with 6.2. Unless it `may_be_denied`,
+  // a lack of permission is left for Begin to report.
+  Result<bool> Possible(bool may_be_denied);
   Status Begin();
   // Fails if the pause may have lapsed. Otherwise it lasts for `duration` from now.
   Status Extend(Millis duration);

@@ -82,9 +82,12 @@ std::string EncodeSelection(const config::SelectionOptions& selection) {
 
 config::Options OptionsOfLeg(const config::Options& given, const SwitchFile& file, uint64_t leg,
                              bool fenced) {
-  if (leg == 0) return given;
-  const SwitchRecord record = file.record();
   config::Options options = given;
+  // So that it is not taken for a client that goes round the gateways.
+  (leg % 2 == 0 ? options.source : options.target)->client_name =
+      std::string(kOwnNamePrefix) + "copy";
+  if (leg == 0) return options;
+  const SwitchRecord record = file.record();
   options.dir = file.LegDir(leg);
   options.existing = config::Existing::kReplace;
   options.from_replicas = false;

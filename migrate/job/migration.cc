@@ -59,6 +59,7 @@ Result<std::unique_ptr<Migration>> Migration::Open(io::FileSystem& files, config
   KF_TRY(migration->promise_.Load());
   KF_TRY(migration->file_.Load());
   KF_TRY(migration->CheckSameMigration());
+  KF_TRY(migration->gateways_.Load());
   const SwitchRecord record = migration->file_.record();
   migration->leg_.Set(migration->MakeLeg(record.leg, record.fenced));
   return migration;
@@ -92,7 +93,8 @@ Status Migration::CheckSameMigration() const {
 }
 
 std::shared_ptr<Sidecar> Migration::MakeLeg(uint64_t leg, bool fenced) {
-  if (leg == 0) return std::make_shared<Sidecar>(files_, given_, turns_);
+  if (leg == 0)
+    return std::make_shared<Sidecar>(files_, OptionsOfLeg(given_, file_, 0, false), turns_);
   const auto begin = [this, leg](net::Loop& loop, const LegParts& parts) -> Status {
     KF_TRY(idle_side_.AwaitReady(loop, net::kForever));
     KF_TRY(TakeOver(loop, parts, file_.record().starts, file_.LegDir(leg - 1)));
@@ -233,6 +235,7 @@ Status Migration::TidyUp(net::Loop& loop) {
   const Status ready = idle_side_.AwaitReady(loop, net::kForever);
   if (!ready.ok()) return ready.Is(Code::kStopped) ? Status() : ready;
   idle_side_.Stop();
+  gateways_.AwaitServing(loop);
   const SwitchRecord record = file_.record();
   if (record.fenced) {
     KF_TRY(Servers(loop, SeedsOf(given_, record, record.idle()), "idle side")
@@ -264,6 +267,7 @@ Report Migration::report() const {
         report.joint_cutover->made ? State::kDone : std::min(report.state, State::kCatchingUp);
   }
   idle_side_.AddTo(report);
+  if (report.state != State::kDone) gateways_.AddTo(report);
   return report;
 }
 
@@ -314,7 +318,7 @@ Result<CutoverOutcome> Migration::Cutover(net::Loop& loop, const config::Cutover
                                           const CutoverConsent& consent) {
   const Turn turn(*this);
   KF_TRY(turn.status());
-  KF_TRY(RefuseCutover());
+  KF_TRY(RefuseCutover(options.force));
   return leg()->Cutover(loop, options, progress, consent);
 }
 
@@ -326,7 +330,7 @@ Result<CutoverOutcome> Migration::CutOverJointly(net::Loop& loop,
                                                  const CutoverConsent& decision) {
   const Turn turn(*this);
   KF_TRY(turn.status());
-  KF_TRY(RefuseCutover());
+  KF_TRY(RefuseCutover(options.force));
   const std::shared_ptr<Sidecar> present = leg();
   const auto promise_and_wait = [&]() -> Status {
     KF_TRY(promise_.Make(
@@ -363,13 +367,19 @@ Status Migration::Settle(net::Loop& loop, const JointOrder& order, Millis timeou
   return loop.WaitUntil(is_still, timeout);
 }
 
-Status Migration::RefuseCutover() const {
+Status Migration::RefuseCutover(bool force) const {
   if (promise_.terms())
     return Error(Code::kFailed, "{}", cut_over_ ? "it has been cut over" : kInDoubt);
   if (file_.record().leg > 0) {
     return Error(Code::kFailed,
                  "this migration has been switched; use `keyferry switch` or `keyferry switch "
                  "--back` to change sides, and `keyferry finish` to end it");
+  }
+  if (gateways_.any() && !force) {
+    return Error(
+        Code::kFailed,
+        "a cutover would leave the gateways' clients on the source; use `keyferry switch`, "
+        "or stop the gateways, or --force");
   }
   return {};
 }
@@ -387,7 +397,7 @@ Result<CutoverOutcome> Migration::Switch(net::Loop& loop, const SwitchRequest& r
   KF_TRY(turn.status());
   if (!given_.target)
     return Error(Code::kUsage, "a proxy has no target, so there is nothing to switch to");
-  if (promise_.terms()) return RefuseCutover();
+  if (promise_.terms()) return RefuseCutover(false);
   const SwitchRecord before = file_.record();
   if (before.finished || (before.serving() == 1) != request.options.back)
     return MoveClientsAgain(loop, request);
@@ -395,11 +405,11 @@ Result<CutoverOutcome> Migration::Switch(net::Loop& loop, const SwitchRequest& r
   KF_TRY(present->AwaitStart(loop, request.cutover.timeout).In("not ready to switch"));
   Switchover switchover(
       loop,
-      {files_, given_, file_, idle_side_,
+      {files_, given_, file_, idle_side_, gateways_,
        [this](uint64_t leg, bool fenced) { return MakeLeg(leg, fenced); },
        [&](std::shared_ptr<Sidecar> next) { return HandOn(loop, std::move(next)); },
        request.run_hook},
-      *present, request.options, request.cutover.timeout);
+      *present, request.options, request.cutover);
   KF_ASSIGN(check::FindingList findings, switchover.Assess());
   if (request.options.dry_run) {
     if (const Readiness readiness = JudgeReadiness(report()); !readiness.safe())
@@ -434,6 +444,17 @@ Result<CutoverOutcome> Migration::MoveClientsAgain(net::Loop& loop, const Switch
                                closed.status().message());
   KF_TRY(file_.Update([](SwitchRecord& changed) { changed.must_run_hook = false; }));
   return outcome;
+}
+
+Result<gateway::GatewayOrder> Migration::AnswerGateway(net::Loop& loop,
+                                                       const gateway::GatewayAnswer& question) {
+  // The leg is not kept, since a switch waits until it is gone.
+  const auto id = [this]() -> std::string {
+    if (const SwitchRecord record = file_.record(); !record.id.empty()) return record.id;
+    const std::shared_ptr<Sidecar> present = leg();
+    return present->feeds().empty() ? "" : present->report().id;
+  };
+  return gateways_.Answer(loop, question, id());
 }
 
 Status Migration::Finish(net::Loop& loop) {

@@ -4,6 +4,7 @@
 #include <memory>
 #include <set>
 
+#include "migrate/handover/gateways/gateways.h"
 #include "migrate/handover/idle_side.h"
 #include "migrate/handover/joint_promise.h"
 #include "migrate/job/sidecar.h"
@@ -53,6 +54,8 @@ class Migration {
   Result<CutoverOutcome> Switch(net::Loop& loop, const SwitchRequest& request);
   // Stops following, and removes what is ours from the idle side, but for its fence.
   Status Finish(net::Loop& loop);
+  Result<gateway::GatewayOrder> AnswerGateway(net::Loop& loop,
+                                              const gateway::GatewayAnswer& question);
 
  private:
   class Turn;
@@ -70,7 +73,7 @@ class Migration {
   // Gives whether the migration goes on.
   Result<bool> KeepPromise(net::Loop& loop);
   Status RenewFirstLeg(net::Loop& loop);
-  Status RefuseCutover() const;
+  Status RefuseCutover(bool force) const;
   Status RunLeg(net::Loop& loop, const OnLeg& on_leg);
   Status HandOn(net::Loop& loop, std::shared_ptr<Sidecar> next);
   Result<CutoverOutcome> MoveClientsAgain(net::Loop& loop, const SwitchRequest& request);
@@ -90,6 +93,7 @@ class Migration {
   Guarded<std::optional<JointOrder::Verdict>> verdict_;
   std::atomic<bool> ended_ = false;
   IdleSide idle_side_{given_, file_};
+  Gateways gateways_{files_, given_, file_};
   Guarded<std::shared_ptr<Sidecar>> leg_;
   Guarded<std::set<net::Loop*>> users_;  // Of the present leg.
   std::atomic<bool> leg_runs_ = false;

@@ -17,6 +17,8 @@ constexpr Millis kReplicasTimeout = std::chrono::seconds(1);
 // What a switch takes while writes wait, when there is nothing to drain.
 constexpr int kRoundTripsInAPause = 45;
 constexpr Millis kOwnWorkInAPause{20};
+// The share of --timeout for which all clients wait for one, or for a gateway.
+constexpr int kPatienceDivisor = 10;
 
 std::vector<config::Address> SeedsInLeg(const Switchover::Host& host, const FolderRecord& leg,
                                         bool of_source) {
@@ -34,18 +36,21 @@ Status NoWayBack(const Status& why) {
 }  // namespace
 
 Switchover::Switchover(net::Loop& loop, Host host, Sidecar& present,
-                       const config::SwitchOptions& options, Millis timeout)
+                       const config::SwitchOptions& options, const config::CutoverOptions& cutover)
     : loop_(loop),
       host_(std::move(host)),
       present_(present),
       leg_(present.parts()),
       options_(options),
-      timeout_(timeout),
+      timeout_(cutover.timeout),
+      force_(cutover.force),
       before_(host_.file.record()),
       old_side_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), true), "source"),
       new_side_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), false), "target"),
       old_sentinels_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), true).front()),
       new_sentinels_(loop, SeedsInLeg(host_, leg_.journal.folder.record(), false).front()) {}
+
+Switchover::~Switchover() { host_.gateways.Reopen(host_.file.record().must_lower); }
 
 config::Login Switchover::holder() const {
   const SwitchRecord record = host_.file.record();
@@ -68,6 +73,8 @@ Result<check::FindingList> Switchover::Assess() {
   KF_TRY(new_sentinels_.Assess(/*will_be_paused=*/!options_.one_way, findings));
   if (!options_.one_way) KF_TRY(NoWayBack(AssessWayBack(*source, *target)));
   KF_TRY(check::CompareForApplications(*source, *target, findings));
+  KF_TRY(host_.gateways.Prepare(loop_, {timeout_ / kPatienceDivisor, force_, fences()},
+                                options_.dry_run, findings));
   AssessTraffic(findings);
   if (!before_.stray_keys.empty() || before_.must_check) {
     findings.push_back({Severity::kProblem, "switch-strays",
@@ -200,6 +207,14 @@ Status Switchover::Attach() {
   return SelectFirstDb(*target);
 }
 
+Status Switchover::HoldClients(CutoverOutcome& outcome) {
+  return host_.gateways.Take(loop_, gateway::SwitchStep::kHold, outcome.warnings);
+}
+
+Status Switchover::ParkClients(CutoverOutcome& outcome) {
+  return host_.gateways.Take(loop_, gateway::SwitchStep::kPark, outcome.warnings);
+}
+
 Status Switchover::RaiseFence() {
   if (!fences()) return {};
   KF_TRY(old_side_.Refresh());
@@ -228,6 +243,7 @@ Status Switchover::CallOff() {
     lowered = old_side_.ForEach(
         [&](Node& server, Servers::Role) { return Fence(server, holder()).Lower(); });
   }
+  host_.gateways.Reopen(/*may_be_fenced=*/!lowered.ok());
   next_.reset();
   host_.files.RemoveTree(host_.file.LegDir(before_.leg + 1)).Ignore();
   host_.idle_side.Start();
@@ -257,7 +273,9 @@ Status Switchover::MoveClients(CutoverOutcome& outcome) {
       KF_TRY(new_side_.ForEach(
           [&](Node& server, Servers::Role) { return Fence(server, holder()).Lower(); }));
     }
+    host_.gateways.Reopen(/*may_be_fenced=*/false);
     hook_ran_ = host_.run_hook().ok();
+    host_.gateways.AwaitServing(loop_);
     const Result<uint64_t> closed = old_side_.CloseClients();
     if (closed.ok()) outcome.clients_closed = *closed;
     if (fences()) return closed.status();

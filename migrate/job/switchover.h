@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "migrate/handover/gateways/gateways.h"
 #include "migrate/handover/idle_side.h"
 #include "migrate/handover/sentinel_view.h"
 #include "migrate/job/sidecar.h"
@@ -18,6 +19,7 @@ class Switchover final : public SwitchSteps {
     const config::Options& given;
     SwitchFile& file;
     IdleSide& idle_side;
+    Gateways& gateways;
     // A leg that is not running yet.
     std::function<std::shared_ptr<Sidecar>(uint64_t leg, bool fenced)> make_leg;
     // Ends the present leg, and makes that one, if any, the next to run.
@@ -27,7 +29,10 @@ class Switchover final : public SwitchSteps {
   };
 
   Switchover(net::Loop& loop, Host host, Sidecar& present, const config::SwitchOptions& options,
-             Millis timeout);
+             const config::CutoverOptions& cutover);
+  ~Switchover() override;
+  Switchover(const Switchover&) = delete;
+  Switchover& operator=(const Switchover&) = delete;
 
   // Changes nothing. A problem among the findings refuses the switch, unless it is forced; an error
   // refuses it in any case.
@@ -36,6 +41,9 @@ class Switchover final : public SwitchSteps {
   Result<Millis> EstimatePause();
 
   Status Attach() override;
+  [[nodiscard]] bool holds_clients() const override { return host_.gateways.any(); }
+  Status HoldClients(CutoverOutcome& outcome) override;
+  Status ParkClients(CutoverOutcome& outcome) override;
   Status RaiseFence() override;
   Status MarkStart() override;
   Status CallOff() override;
@@ -58,6 +66,7 @@ class Switchover final : public SwitchSteps {
   const LegParts leg_;
   const config::SwitchOptions options_;
   const Millis timeout_;
+  const bool force_;
   const SwitchRecord before_;
   Servers old_side_;
   Servers new_side_;

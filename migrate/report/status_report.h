@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "core/base/units.h"
+#include "proxy/gateway/order.h"
 
 namespace keyferry::migrate {
 
@@ -88,6 +89,13 @@ struct IdleSideReport {
   bool clients_unmoved = false;         // The switch was cut short before its hook had succeeded.
 };
 
+// Those of the serving side that use no gateway.
+struct DirectClients {
+  std::optional<uint64_t> count;
+  std::vector<std::string> first;
+  std::string unknown;  // Why there is no count.
+};
+
 // A cutover of several sidecars as one, from when this one has promised to go along.
 struct JointReport {
   std::string id;
@@ -112,7 +120,9 @@ struct Report {
   State state = State::kConnecting;
   Direction direction = Direction::kForward;
   std::optional<IdleSideReport> idle_side;
-  std::string error;  // The current obstacle.
+  std::vector<gateway::GatewayFigures> gateways;
+  std::optional<DirectClients> direct_clients;  // Only where there are gateways.
+  std::string error;                            // The current obstacle.
   std::vector<std::string> warnings;
   std::string source;
   std::string target;  // Empty for a proxy.

@@ -1,11 +1,9 @@
 #include "migrate/translate/script_cache.h"
 
-#include <openssl/sha.h>
-
 #include <algorithm>
-#include <array>
 
 #include "core/base/text.h"
+#include "core/resp/script_hash.h"
 #include "migrate/translate/lua.h"
 
 namespace keyferry::migrate {
@@ -43,11 +41,8 @@ bool IsExpiryOption(std::string_view arg) {
 const ScriptCache::Facts ScriptCache::kUnknown{.uses_time = true, .may_differ = true};
 
 ScriptCache::Facts ScriptCache::Learn(std::string_view body) {
-  std::array<unsigned char, SHA_DIGEST_LENGTH> digest{};
-  SHA1(reinterpret_cast<const unsigned char*>(body.data()), body.size(), digest.data());
   if (known_.size() == kMaxScripts) known_.clear();
-  const auto [entry, is_new] =
-      known_.try_emplace(Hex({reinterpret_cast<const char*>(digest.data()), digest.size()}));
+  const auto [entry, is_new] = known_.try_emplace(resp::ScriptHash(body));
   if (is_new) {
     const LuaReading reading = ReadLua(body);
     entry->second = {.uses_time = MentionsTime(body),

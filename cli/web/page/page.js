@@ -7,7 +7,7 @@ const UNKNOWN = "unknown";
 const PHASES = ["connecting", "snapshot", "catching-up", "in-sync", "done"];
 const VERDICTS = ["error", "too-few", "stalled", "behind", "unknown", "syncing", "ok", "none"];
 const TONES = {
-  "in-sync": "good", done: "good", ok: "good", none: "",
+  "in-sync": "good", done: "good", ok: "good", serving: "good", none: "", silent: "bad", refusing: "bad",
   failed: "bad", error: "bad", "too-few": "bad", stalled: "bad", behind: "bad",
 };
 const toneOf = (word) => TONES[word] ?? "warn";
@@ -131,6 +131,20 @@ function switchTiles({ direction, source, idle_side: idle }) {
   return [tile("Direction", direction, `${source} is serving`), tile("Fence", fence, `on ${idle.address}${clients}`, tone)];
 }
 
+function directTile({ direct_clients: direct }) {
+  if (!direct) return null;
+  return tile("Clients without a gateway", count(direct.count), direct.unknown ?? direct.first.join(", "), direct.count === 0 ? "good" : "warn");
+}
+
+const gatewayTable = ({ gateways }) => (!gateways.length ? null : table([
+  ["Gateway", "", (gateway) => gateway.name],
+  ["State", "", (gateway) => gateway.state, (gateway) => toneOf(gateway.state)],
+  ["Side", "", (gateway) => gateway.serving ?? ""],
+  ["Clients", "number", (gateway) => count(gateway.clients)],
+  ["Not moved", "number", (gateway) => count(gateway.clients_closed)],
+  ["Last hold", "number", (gateway) => (gateway.last_hold_ms == null ? "" : duration(gateway.last_hold_ms))],
+], gateways));
+
 const hasEnded = ({ state, pairs }) =>
   (pairs.length ? pairs : [{ state }]).every((each) => each.state === "done" || each.state === "failed");
 
@@ -181,6 +195,7 @@ function drawSidecar(state) {
       phases(status, history),
       html("div", "tiles",
         ...switchTiles(status),
+        directTile(status),
         tile("Lag", duration(status.lag_ms), status.lag_bytes == null ? "" : lagNote),
         tile("Keys on the source", count(status.source_keys), ""),
         target ? tile("Keys on the target", count(status.target_keys), "") : null,
@@ -188,6 +203,7 @@ function drawSidecar(state) {
         tile("On disk", bytes(sum(shards, "disk_bytes")), "AOF and ledger")),
       charts(history, target),
       table(columns, shards),
+      gatewayTable(status),
     ],
   };
 }
