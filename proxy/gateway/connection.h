@@ -18,7 +18,7 @@ class ConnectionHost {
   virtual ~ConnectionHost() = default;
   virtual net::Loop& loop() = 0;
   virtual Commons& commons() = 0;
-  virtual Upstream& upstream() = 0;
+  virtual UpstreamSide& upstream() = 0;
   // `local` is the address that the client has connected to.
   virtual config::HostPort PublicAddressOf(size_t port, const std::string& local) = 0;
   // Has Step called now and then, for as long as the connection waits().

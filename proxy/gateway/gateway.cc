@@ -295,7 +295,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
 
   net::Loop& loop() override { return loop_; }
   Commons& commons() override { return commons_; }
-  Upstream& upstream() override { return upstream_; }
+  UpstreamSide& upstream() override { return upstream_; }
   config::HostPort PublicAddressOf(size_t port, const std::string& local) override {
     return {options_.announce.empty() ? local : options_.announce, port_numbers_[port]};
   }
@@ -374,7 +374,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   std::vector<uint16_t> port_numbers_;
   uint32_t next_port_;
   Commons commons_;
-  Upstream upstream_;
+  UpstreamSide upstream_;
   std::string master_;
   Course course_;
   std::map<size_t, Rehearsal> rehearsals_;

@@ -4,7 +4,7 @@
 
 namespace keyferry::gateway {
 
-config::Address Upstream::AddressOf(const SideLayout& side) const {
+config::Address UpstreamSide::AddressOf(const SideLayout& side) const {
   const config::Parsed<config::Address> parsed = config::ParseAddress(side.address);
   config::Address address = parsed.ok() ? *parsed : config::Address();
   address.login = {};
@@ -15,21 +15,21 @@ config::Address Upstream::AddressOf(const SideLayout& side) const {
   return address;
 }
 
-void Upstream::Use(const SideLayout& side, bool switched) {
+void UpstreamSide::Use(const SideLayout& side, bool switched) {
   if (side == side_ && !switched) return;
   side_ = side;
   address_ = AddressOf(side);
   switched ? ports_.Turn(side.nodes) : ports_.Learn(side.nodes);
 }
 
-std::vector<config::Address> Upstream::ServersAt(size_t port) const {
+std::vector<config::Address> UpstreamSide::ServersAt(size_t port) const {
   if (!cluster()) return {address_};
   std::vector<config::Address> servers;
   for (const config::HostPort& node : ports_.NodesAt(port)) servers.push_back(NodeAt(node));
   return servers;
 }
 
-std::vector<config::Address> Upstream::MastersOf(const SideLayout& side) const {
+std::vector<config::Address> UpstreamSide::MastersOf(const SideLayout& side) const {
   const config::Address seed = AddressOf(side);
   if (side.nodes.empty()) return {seed};
   std::vector<config::Address> masters;

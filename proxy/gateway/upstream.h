@@ -7,10 +7,10 @@
 namespace keyferry::gateway {
 
 // Belongs to its loop's thread.
-class Upstream {
+class UpstreamSide {
  public:
   // `defaults` has the gateway's own TLS files, and its login for Sentinels.
-  Upstream(net::Loop& loop, config::Address defaults, std::function<bool()> open_port)
+  UpstreamSide(net::Loop& loop, config::Address defaults, std::function<bool()> open_port)
       : defaults_(std::move(defaults)), ports_(std::move(open_port)), locator_(loop) {}
 
   void Use(const SideLayout& side, bool switched);

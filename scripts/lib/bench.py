@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Callable, Iterable, Optional
 
 import bench_clients
+import bench_gateway
+import bench_gateway_clients
 import bench_loads
 import bench_pairs
 from bench_limits import ALL_CASES as CASES
@@ -43,6 +45,9 @@ def parse_arguments() -> argparse.Namespace:
         help=f"instead of cases, and from Redis 6.2 on: {', '.join(bench_loads.LOADS)} (all)",
     )
     parser.add_argument("--clients", action="store_true", help="instead: what they see of a switch")
+    parser.add_argument(
+        "--gateway", action="store_true", help="instead: beside HAProxy; or with --clients"
+    )
     parser.add_argument("--pairs", type=int, metavar="N", help="instead: that many in one process")
     parser.add_argument("--scale", type=float, default=1, help="multiplies every size (1)")
     parser.add_argument("--rounds", type=int, default=3, help="runs of each contender (3)")
@@ -117,6 +122,12 @@ def run_loads(names: list[str], flags: list[str]) -> int:
 
 def main() -> int:
     arguments = parse_arguments()
+    if arguments.gateway:
+        module = bench_gateway_clients if arguments.clients else bench_gateway
+        rows = module.measure(arguments.scale, arguments.rounds)
+        print(f"\n{describe_machine()}.\n")
+        print_table(module.COLUMNS, rows)
+        return 0
     if arguments.clients:
         rows = [bench_clients.measure(name) for name in bench_clients.CLIENTS]
         print(f"{describe_machine()}.\n")

@@ -2,13 +2,15 @@
 
 Each program enqueues numbered jobs and publishes a message for each, beside a worker that appends
 them to the list `done`, and a subscriber. It prints "ok NUMBER" for each job that was acknowledged,
-"heard" for each message, and "error ROLE TEXT" for each error that its library raises. It reaches
-the server through a relay, which stands for a name or an address that the hook moves.
+"heard NUMBER" for each message, and "error ROLE TEXT" for each error that its library raises. Its
+keys and its channel start with $PREFIX, and $CLUSTER asks for the library's cluster mode. Here it
+reaches the server through a relay, which stands for a name or an address that the hook moves.
 """
 
 import sys
 import threading
 from collections import Counter
+from functools import partial
 from typing import Callable
 
 from bench_loads import APPS, Application, node
@@ -42,6 +44,11 @@ def moving_hook(mailbox: Server, relay: Relay) -> str:
     return f"{cli} RPUSH move $KEYFERRY_TARGET_PORT && {cli} BLPOP moved 0"
 
 
+def lines_of(program: Application, word: str) -> list[str]:
+    whole = program.log().split("\n")[:-1]
+    return [line.removeprefix(word).strip() for line in whole if line.startswith(word)]
+
+
 def measure(name: str) -> list[str]:
     with Lab() as lab:
         sides = [lab.source(), lab.target()]
@@ -50,9 +57,7 @@ def measure(name: str) -> list[str]:
         sidecar = lab.synced(*sides)
         program = lab.own(Application(lab, CLIENTS[name](relay.port), relay.port))
 
-        def lines(word: str) -> list[str]:
-            whole = program.log().split("\n")[:-1]
-            return [line.removeprefix(word).strip() for line in whole if line.startswith(word)]
+        lines = partial(lines_of, program)
 
         def go_on(side: Server) -> None:
             def counts() -> list[int]:

@@ -61,8 +61,8 @@ LAYOUTS: dict[str, Callable[[Lab], Deployment]] = {
 
 
 class Application(Process):
-    def __init__(self, lab: Lab, command: list[str], port: int) -> None:
-        env = {"REDIS_URL": f"redis://127.0.0.1:{port}", "NODE_PATH": str(NPM / "node_modules")}
+    def __init__(self, lab: Lab, command: list[str], port: int, **env: str) -> None:
+        env |= {"REDIS_URL": f"redis://127.0.0.1:{port}", "NODE_PATH": str(NPM / "node_modules")}
         super().__init__("application", lab.path("application"), env)
         self._spawn(command)
 

@@ -5,8 +5,10 @@ import sys
 import textwrap
 
 from harness import Cluster, Lab, Load, Sidecar, differences, key_slot, outlast_short_ttls
+from harness.gateway import Move
 from harness.history import History
 from harness.server import Deployment
+from harness.strict_traffic import StrictTraffic
 
 SEED = 1
 KEYS_PER_DATABASE = 10000
@@ -79,7 +81,35 @@ def migrate(lab: Lab, source: Deployment, target: Deployment) -> int:
 
     outlast_short_ttls(source)
     switch_under_writes(sidecar, History([source, target], lab.path("serving")), target)
+    return compare(source, target)
 
+
+def move_behind_a_gateway(lab: Lab, source: Deployment, target: Deployment) -> int:
+    Load(source, SEED, keys=KEYS_PER_DATABASE).fill()
+    step(f"Migrating {count_keys(source):,} keys, and starting a gateway")
+    print(f"$ keyferry migrate {source.address} {target.address}")
+    move = Move(lab, source, target)
+    gateway = move.gateway()
+    print(f"$ keyferry gateway --listen {gateway.port}")
+    traffic = StrictTraffic([gateway.port])
+    with traffic.running():
+        step("Connecting writers, a script, transactions, blocked workers and subscribers to it")
+        traffic.wait_progress()
+        move.sidecar.wait_status(lambda status: status["gateways"][0]["clients"] > 0)
+        show(move.sidecar, "status")
+        step("Switching, going back, and switching again")
+        for flags in ([], ["--back"], []):
+            show(move.sidecar, "switch", "--yes", *flags)
+            traffic.wait_progress()
+    print(f"\nAll {traffic.check(target):,} writes, jobs and messages arrived once, and in order.")
+    print("No client saw an error or made a new connection.")
+    print(f"The slowest reply to a write took {traffic.longest_wait * 1000:.0f} ms.")
+    move.sidecar.wait_in_sync()
+    show(move.sidecar, "finish", "--yes")
+    return compare(source, target)
+
+
+def compare(source: Deployment, target: Deployment) -> int:
     step("Comparing the two sides without keyferry")
     if found := differences(source, target):
         print(f"DIFFERENT, in {len(found)} places:", *found[:10], sep="\n")
@@ -93,7 +123,8 @@ def main() -> int:
         try:
             if sys.argv[1:] != ["--cluster"]:
                 step("Starting two servers")
-                return migrate(lab, lab.source(), lab.target())
+                story = move_behind_a_gateway if sys.argv[1:] else migrate
+                return story(lab, lab.source(), lab.target())
             step("Starting a cluster of 3 shards with replicas, and one of 4 shards")
             target = lab.cluster("target", shards=4, form=False)
             source = lab.cluster("source", shards=3, replicas=1)

@@ -23,14 +23,14 @@ packages() {
           prometheus prometheus-redis-exporter chromium nutcracker redis-redisearch \
           python3-yaml man-db zsh chromium-driver python3-selenium iproute2 curl
         ;;
-      bench) echo openssl ruby-sidekiq python3-rq php-cli php-redis ;;
+      bench) echo openssl ruby-sidekiq python3-rq php-cli php-redis haproxy ;;
       lint) echo clang-format clang-tidy mypy shellcheck clang libclang-rt-dev ;;
     esac
   done
 }
 
 # Packages that bring a network service, which nobody asked this machine to run.
-SERVICES=(redis-server redis-sentinel prometheus prometheus-redis-exporter)
+SERVICES=(redis-server redis-sentinel prometheus prometheus-redis-exporter haproxy)
 
 as_root() {
   if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi

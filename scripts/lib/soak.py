@@ -17,6 +17,7 @@ from harness import Lab, Server, Unsupported, assert_no_bookkeeping, assert_same
 from harness import differences, outlast_short_ttls, wait_until
 from harness.client import ReplyError, Unreachable
 from harness.disk import SmallDisk
+from harness.gateway_switches import KINDS, GatewaySwitches
 from harness.load import DATABASES
 from harness.server import Deployment
 from harness.switches import Switches
@@ -57,12 +58,15 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--must-converge", action="store_true", help=argparse.SUPPRESS)  # As it always must.
     add("--switches", type=int, metavar="COUNT", help="instead, switch back and forth this often")
+    add("--gateway", choices=KINDS, help="with --switches: behind gateways, between such sides")
     add("--rate", type=int, default=600, help="writes a second (600)")
     add("--no-tmpfs", action="store_true", help="keep the data folder on the usual disk")
     add("--flags", default="", help="for keyferry, as in --flags='--fsync no'")
     arguments = parser.parse_args()
     if min(arguments.minutes, arguments.round, arguments.converge_within, arguments.rate) <= 0:
         parser.error("MINUTES, --round, --converge-within and --rate must be positive")
+    if arguments.gateway and not arguments.switches:
+        parser.error("--gateway needs --switches")
     arguments.expiry = arguments.expiry or ("auto" if arguments.seed % 3 else "hold")
     return arguments
 
@@ -281,11 +285,6 @@ def say(text: str) -> None:
 
 
 def switch_back_and_forth(lab: Lab, arguments: argparse.Namespace) -> None:
-    source, target = (
-        "cluster" if arguments.cluster in (name, "both") else "sentinel"
-        for name in ("source", "target")
-    )
-    switches = Switches(lab, (source, target), arguments.seed)
     end = time.monotonic() + arguments.minutes * 60
 
     def tell(count: int) -> None:
@@ -293,6 +292,17 @@ def switch_back_and_forth(lab: Lab, arguments: argparse.Namespace) -> None:
         if count % 10 == 0:
             say(f"{count} switches")
 
+    if arguments.gateway:
+        behind = GatewaySwitches(lab, arguments.gateway, arguments.seed)
+        compared = behind.run(arguments.switches, tell)
+        say(", ".join(f"{name} {count}" for name, count in sorted(behind.happened.items())))
+        say(f"{compared} writes, jobs and messages, each once and in order")
+        return
+    source, target = (
+        "cluster" if arguments.cluster in (name, "both") else "sentinel"
+        for name in ("source", "target")
+    )
+    switches = Switches(lab, (source, target), arguments.seed)
     switches.run(arguments.switches, tell)
     history = switches.history
     say(", ".join(f"{name} {count}" for name, count in sorted(switches.happened.items())))

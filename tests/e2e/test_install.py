@@ -59,6 +59,11 @@ def test_install_stays_in_its_prefix_and_the_units_name_it(prefix):
         start = f"migrate --config /etc/keyferry/{config}.yaml --dir /var/lib/keyferry/{folder}"
         assert f"ExecStart={program} {start}" in lines
         assert f"StateDirectory=keyferry/{folder}" in lines
+        gateway = unit.replace("keyferry", "keyferry-gateway")
+        lines = (prefix / f"lib/systemd/system/{gateway}.service").read_text().splitlines()
+        name = "gateway-%i" if "@" in unit else "gateway"
+        assert f"ExecStart={program} gateway --config /etc/keyferry/{name}.yaml" in lines
+        assert "NoNewPrivileges=yes" in lines
     assert (prefix / "lib/sysusers.d/keyferry.conf").exists()
     doc = prefix / "share/doc/keyferry"
     for page in ["README.md", "docs/install.md", "config/keyferry.example.yaml"]:

@@ -8,6 +8,8 @@ import pytest
 import yaml
 from certificates import make_certificates
 from harness import KEYFERRY, assert_same, wait_until
+from harness.bare_client import BareClient
+from harness.gateway import TIMEOUT
 from harness.ports import HOST
 from harness.sidecar import REPOSITORY
 from tools import Tool, fetch
@@ -146,6 +148,26 @@ def test_the_compose_example(lab):
         lab.run(*words).expect(0)
     assert_same(source, target)
     assert process.stop() == 0
+
+
+def test_the_compose_example_with_a_gateway(lab):
+    for side in PASSWORDS:
+        lab.needs(side, 6, 2)
+    source, target = (lab.server(side, requirepass=word) for side, word in PASSWORDS.items())
+    for server in (source, target):
+        server.call("ACL", "SETUSER", "app", "on", ">its-own", "~*", "+@all")
+    container = Container(lab, "compose-gateway.yaml", source, target, "/run/secrets")
+    services = yaml.safe_load(container.text)["services"]
+    migration, gateway = (container.start(each["command"]) for each in services.values())
+    status, switch, finish = container.commented("docker compose exec keyferry")
+    lab.run(*status).expect(0)
+    wait_until(lambda: f"serving {source.host_port}" in gateway.log(), "the gateway")
+    client = lab.own(BareClient(container.ports[6379]))
+    assert client.pipeline([["AUTH", "app", "its-own"], ["INCR", "n"]]) == [b"OK", 1]
+    for words in (switch, finish):
+        lab.run(*words, "--yes", *TIMEOUT * (words is switch)).expect(0)
+    assert client.call("INCR", "n") == 2 and target.call("GET", "n") == b"2"
+    assert (gateway.stop(), migration.stop()) == (0, 0)
 
 
 def test_the_kubernetes_example(lab):

@@ -1,9 +1,12 @@
 // node-redis with its default settings. scripts/lib/bench_clients.py says what it is to do.
-const { createClient } = require("redis");
+const { createClient, createCluster } = require("redis");
 const { setTimeout: sleep } = require("node:timers/promises");
 
+const { PREFIX = "", CLUSTER } = process.env;
+const address = { url: `redis://127.0.0.1:${process.argv[2]}` };
+
 async function connect() {
-  const client = createClient({ url: `redis://127.0.0.1:${process.argv[2]}` });
+  const client = CLUSTER ? createCluster({ rootNodes: [address] }) : createClient(address);
   return client.on("error", () => {}).connect();
 }
 
@@ -15,10 +18,10 @@ async function repeat(role, step) {
   }
 }
 
-connect().then((client) => client.subscribe("news", () => console.log("heard")));
-repeat("worker", (client) => client.brPopLPush("jobs", "done", 0));
+connect().then((client) => client.subscribe(`${PREFIX}news`, (n) => console.log(`heard ${n}`)));
+repeat("worker", (client) => client.brPopLPush(`${PREFIX}jobs`, `${PREFIX}done`, 0));
 repeat("writer", async (client, n) => {
-  await client.rPush("jobs", String(n));
+  await client.rPush(`${PREFIX}jobs`, String(n));
   console.log(`ok ${n}`);
-  await client.publish("news", String(n));
+  await client.publish(`${PREFIX}news`, String(n));
 });

@@ -1,14 +1,17 @@
 """redis-py with its default settings. scripts/lib/bench_clients.py says what it is to do."""
 
 import itertools
+import os
 import sys
 import threading
 import time
-from typing import Callable
+from typing import Any, Callable
 
 import redis
 
-client = redis.Redis("127.0.0.1", int(sys.argv[1]))
+JOBS, DONE, NEWS = (os.environ.get("PREFIX", "") + name for name in ("jobs", "done", "news"))
+kind: Any = redis.RedisCluster if os.environ.get("CLUSTER") else redis.Redis
+client = kind("127.0.0.1", int(sys.argv[1]))
 
 
 def say(line: str) -> None:
@@ -26,16 +29,16 @@ def repeat(role: str, step: Callable[[int], None]) -> None:
 
 
 def write(number: int) -> None:
-    client.rpush("jobs", number)
+    client.rpush(JOBS, number)
     say(f"ok {number}")
-    client.publish("news", number)
+    client.publish(NEWS, number)
 
 
 def listen(_: int) -> None:
     with client.pubsub(ignore_subscribe_messages=True) as news:
-        news.subscribe("news")
-        for _ in news.listen():
-            say("heard")
+        news.subscribe(NEWS)
+        for message in news.listen():
+            say(f"heard {int(message['data'])}")
 
 
 threading.Thread(target=repeat, args=["subscriber", listen], daemon=True).start()

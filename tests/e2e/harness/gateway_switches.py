@@ -16,6 +16,8 @@ from .waiting import PATIENCE
 
 # What `switch` says at each of its steps.
 STEPS = ["holding", "parking", "releasing", "recording", "moving"]
+# Who is killed, and when. The gateway is one without clients.
+FAULTS = [*(("migration", s) for s in STEPS), None, *(("gateway", s) for s in STEPS[:3])]
 FORBIDDEN = ['ACL ""', 'CONFIG ""', 'CLIENT ""']
 KINDS = ["server", "cluster", "sentinel", "managed"]
 LONGEST_DELAY_SECONDS = 0.004
@@ -47,27 +49,25 @@ class GatewaySwitches:
     def __init__(self, lab: Lab, kind: str, seed: int) -> None:
         self._random = random.Random(seed)
         self.move = make_move(lab, kind)
-        self._gateways = [self.move.gateway("--max-hold", PATIENCE) for _ in range(3)]
-        sharded = min(lab.version("source"), lab.version("target")) >= (7, 0)
-        self.traffic = StrictTraffic([each.port for each in self._gateways[:2]], sharded)
+        self.gateways = [self.move.gateway("--max-hold", PATIENCE) for _ in range(3)]
+        self._sharded = min(lab.version("source"), lab.version("target")) >= (7, 0)
         self.happened: Counter[str] = Counter()
 
     def run(self, count: int, on_switch: Callable[[int], None] = lambda _: None) -> int:
         """Gives how many values were compared."""
-        faults: list[Optional[tuple[str, str]]] = [("migration", step) for step in STEPS]
-        faults += [None, *(("gateway", step) for step in STEPS[:3])]
-        with self.traffic.running():
+        traffic = StrictTraffic([each.port for each in self.gateways[:2]], self._sharded)
+        with traffic.running():
             for number in range(count):
-                self.traffic.wait_progress()
-                self._switch(faults[number % len(faults)])
+                traffic.wait_progress()
+                self.switch(FAULTS[number % len(FAULTS)])
                 on_switch(number + 1)
-            self.traffic.wait_progress()
-        compared = self.traffic.check(self.move.serving)
+            traffic.wait_progress()
+        compared = traffic.check(self.move.serving)
         self.move.sidecar.wait_in_sync()
         assert_same(self.move.serving, self.move.idle)
         return compared
 
-    def _switch(self, fault: Optional[tuple[str, str]]) -> None:
+    def switch(self, fault: Optional[tuple[str, str]] = None) -> None:
         words, sidecar = self.move.command(), self.move.sidecar
         give_up = time.monotonic() + 2 * PATIENCE
         while fault and not self._cut_short([*words, "--dir", sidecar.dir], *fault):
@@ -82,7 +82,7 @@ class GatewaySwitches:
 
     def _cut_short(self, words: list[Any], victim: str, step: str) -> bool:
         """Whether the switch got as far as that step."""
-        process = self.move.sidecar if victim == "migration" else self._gateways[-1]
+        process = self.move.sidecar if victim == "migration" else self.gateways[-1]
         with subprocess.Popen(
             command_line(words), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ) as command:

@@ -14,6 +14,7 @@ from .waiting import wait_until
 
 PAUSE_SECONDS = 0.003
 LAST = b"last"
+# Between 3 shards and 4, the tags {d} and {q} change their port at a gateway, and {a} does not.
 
 
 class Follower:
@@ -54,6 +55,10 @@ class StrictTraffic:
     def longest_wait(self) -> float:
         return max(each.longest_wait for each in self._writers)
 
+    def forget_waits(self) -> None:
+        for each in self._writers:
+            each.longest_wait = 0
+
     def _writer(self, name: str, form: Callable[[bytes], list[Command]]) -> Callable[[], None]:
         follower, sent = Follower(self._ports[0]), self.sent.setdefault(name, [])
         self._writers.append(follower)
@@ -79,14 +84,14 @@ class StrictTraffic:
 
     def _subscriber(self, kind: str) -> Callable[[], None]:
         follower = Follower(self._ports[-1])
-        follower.run([kind, f"{{c}}{kind}"])
+        follower.run([kind, f"{{d}}{kind}"])
         return self._reader(kind, lambda: bytes(follower.client.read()[-1]))
 
     def _tail(self) -> Callable[[], None]:
         follower, last = Follower(self._ports[-1]), [b"0"]
 
         def take() -> bytes:
-            reply = follower.run(["XREAD", "COUNT", 1, "BLOCK", 0, "STREAMS", "{a}log", last[0]])
+            reply = follower.run(["XREAD", "COUNT", 1, "BLOCK", 0, "STREAMS", "{d}log", last[0]])
             last[0], fields = reply[0][1][0]
             return bytes(fields[1])
 
@@ -94,22 +99,22 @@ class StrictTraffic:
 
     def _work(self) -> list[Callable[[], None]]:
         loader, worker = Follower(self._ports[0]), Follower(self._ports[-1])
-        sha = loader.run(["EXISTS", "{b}"], ["SCRIPT", "LOAD", PUSH_AND_COUNT])
+        sha = loader.run(["EXISTS", "{q}"], ["SCRIPT", "LOAD", PUSH_AND_COUNT])
         forms: dict[str, Callable[[bytes], list[Command]]] = {
             "{a}plain": lambda v: [["RPUSH", "{a}plain", v]],
-            "{b}scripted": lambda v: [["EVALSHA", sha, 2, "{b}scripted", "{b}count", v]],
-            "{c}transacted": lambda v: [["MULTI"], ["RPUSH", "{c}transacted", v], ["EXEC"]],
-            "jobs": lambda v: [["RPUSH", "{b}jobs", v]],
-            "stream": lambda v: [["XADD", "{a}log", "*", "v", v]],
+            "{q}scripted": lambda v: [["EVALSHA", sha, 2, "{q}scripted", "{q}count", v]],
+            "{d}transacted": lambda v: [["MULTI"], ["RPUSH", "{d}transacted", v], ["EXEC"]],
+            "jobs": lambda v: [["RPUSH", "{q}jobs", v]],
+            "stream": lambda v: [["XADD", "{d}log", "*", "v", v]],
         }
 
         def publishing(kind: str) -> Callable[[bytes], list[Command]]:
             command = "SPUBLISH" if kind == "SSUBSCRIBE" else "PUBLISH"
-            return lambda value: [[command, f"{{c}}{kind}", value]]
+            return lambda value: [[command, f"{{d}}{kind}", value]]
 
         forms.update({kind: publishing(kind) for kind in self._kinds})
         return [
-            self._reader("jobs", lambda: bytes(worker.run(["BLPOP", "{b}jobs", 0])[1])),
+            self._reader("jobs", lambda: bytes(worker.run(["BLPOP", "{q}jobs", 0])[1])),
             self._tail(),
             *map(self._subscriber, self._kinds),
             *itertools.starmap(self._writer, forms.items()),

@@ -162,7 +162,7 @@ TEST_CASE_FIXTURE(Rig, "clients beyond the limit are told so") {
   std::vector<std::unique_ptr<net::Stream>> clients(kMaxClients);
   for (auto& client : clients) client = Send(ToLine(Request()));
   REQUIRE(loop.WaitUntil([this] { return started == kMaxClients; }, 5s).ok());
-  CHECK(AskForReport(loop, {dir}).status().message() == "keyferry is serving 32 commands already");
+  CHECK(AskForReport(loop, {dir}).status().message() == "keyferry is serving 64 commands already");
 }
 
 }  // namespace
