@@ -79,7 +79,8 @@ class Program(Application):
 
 
 def measure_case(lab: Lab, kind: str, kills: bool, count: int) -> Iterator[list[str]]:
-    switches, cluster = GatewaySwitches(lab, kind, seed=1), kind == "cluster"
+    # phpredis 5.3 crashes when a master without a replica redirects it to a new node.
+    switches, cluster = GatewaySwitches(lab, kind, seed=1, replicas=1), kind == "cluster"
     libraries = [name for name in CLIENTS if not (cluster and name in WITHOUT_CLUSTER_MODE)]
     programs = [lab.own(Program(lab, name, switches.gateways[0], cluster)) for name in libraries]
 

@@ -6,7 +6,7 @@ import pytest
 import redis
 from harness import assert_same, wait_until
 from harness.gateway import TIMEOUT, Gateway, Move
-from harness.gateway_switches import make_move, make_sides
+from harness.gateway_switches import list_replicas, make_move, make_sides
 from harness.ports import HOST
 from harness.strict_traffic import Follower, StrictTraffic
 
@@ -41,12 +41,7 @@ def test_a_cluster_client_learns_only_the_gateway_s_addresses(lab):
     target.form()
     move = Move(lab, source, target)
     gateway = move.gateway()
-    # A replica is listed only once it has been sent something.
-    for number in range(30):
-        source.call("SET", f"key:{number}", 0)
-    for side, count in ((source, 6), (target, 4)):
-        for node in side.nodes:
-            wait_until(lambda: len(ports_in(node.call("CLUSTER", "SLOTS"))) == count, "replicas")
+    list_replicas(move)
     client = redis.RedisCluster(HOST, gateway.port, read_from_replicas=True)
     first = gateway.connect().call("CLUSTER", "SLOTS")[0]
     reader = gateway.connect(["READONLY"], port=first[3][1])

@@ -43,6 +43,6 @@ def listen(_: int) -> None:
 
 threading.Thread(target=repeat, args=["subscriber", listen], daemon=True).start()
 threading.Thread(
-    target=repeat, args=["worker", lambda _: client.brpoplpush("jobs", "done")], daemon=True
+    target=repeat, args=["worker", lambda _: client.brpoplpush(JOBS, DONE)], daemon=True
 ).start()
 repeat("writer", write)

@@ -12,7 +12,7 @@ from .lab import Lab
 from .server import Deployment
 from .sidecar import command_line
 from .strict_traffic import StrictTraffic
-from .waiting import PATIENCE
+from .waiting import PATIENCE, wait_until
 
 # What `switch` says at each of its steps.
 STEPS = ["holding", "parking", "releasing", "recording", "moving"]
@@ -23,11 +23,11 @@ KINDS = ["server", "cluster", "sentinel", "managed"]
 LONGEST_DELAY_SECONDS = 0.004
 
 
-def make_sides(lab: Lab, kind: str) -> list[Deployment]:
+def make_sides(lab: Lab, kind: str, replicas: int = 0) -> list[Deployment]:
     """A managed service forbids ACL, CONFIG and CLIENT."""
     if kind == "cluster":
-        target = lab.cluster("target", shards=4, form=False)
-        source = lab.cluster("source", shards=3)
+        target = lab.cluster("target", shards=4, replicas=replicas, form=False)
+        source = lab.cluster("source", shards=3, replicas=replicas)
         target.form()
         return [source, target]
     if kind == "sentinel":
@@ -38,17 +38,27 @@ def make_sides(lab: Lab, kind: str) -> list[Deployment]:
     ]
 
 
-def make_move(lab: Lab, kind: str) -> Move:
-    move = Move(lab, *make_sides(lab, kind))
+def list_replicas(move: Move) -> None:
+    """CLUSTER SLOTS leaves a replica out until it has been sent something."""
+    for number in range(30):
+        move.serving.call("SET", f"key:{number}", 0)
+    for node in move.serving.nodes + move.idle.nodes:
+        wait_until(lambda: all(len(each) > 3 for each in node.call("CLUSTER", "SLOTS")), "replicas")
+
+
+def make_move(lab: Lab, kind: str, replicas: int = 0) -> Move:
+    move = Move(lab, *make_sides(lab, kind, replicas))
+    if kind == "cluster" and replicas:
+        list_replicas(move)
     if kind == "managed":
         move.flags += ["--fence", "none"]
     return move
 
 
 class GatewaySwitches:
-    def __init__(self, lab: Lab, kind: str, seed: int) -> None:
+    def __init__(self, lab: Lab, kind: str, seed: int, replicas: int = 0) -> None:
         self._random = random.Random(seed)
-        self.move = make_move(lab, kind)
+        self.move = make_move(lab, kind, replicas)
         self.gateways = [self.move.gateway("--max-hold", PATIENCE) for _ in range(3)]
         self._sharded = min(lab.version("source"), lab.version("target")) >= (7, 0)
         self.happened: Counter[str] = Counter()
