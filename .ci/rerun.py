@@ -35,6 +35,9 @@ BY_VERSION = [
     "test_a_newer_dump_is_loaded_as_far_as_the_target_can_hold_it",
     "test_any_pairing",
     "test_several_sidecars_switch_as_one",
+    "test_the_login_the_protocol_the_database_and_the_name",
+    "test_blocked_commands_go_on_waiting",
+    "test_client_side_caches_are_invalidated",
     "test_a_fleet_is_checked_copied_verified_and_switched_in_waves",
 ]
 # The core, and the paths where connections and buffers end early.
@@ -46,6 +49,8 @@ SANITIZED = [
     "test_a_command_that_fails_on_the_target_is_repaired",
     "test_sweep_removes_a_revived_key_whose_held_deadline_has_passed",
     "test_the_metrics_are_those_of_the_program",
+    "test_what_waits_in_a_slot_follows_it_to_another_node",
+    "test_sigterm_lets_transactions_and_blocked_commands_finish",
 ]
 
 PYTEST = [sys.executable, "-m", "pytest", "-q"]

@@ -161,6 +161,7 @@ void Fields(gateway::GatewayAnswer& answer, auto&& field) {
   field("switches", answer.switches);
   field("done", answer.done);
   field("problem", answer.problem);
+  field("has_subscribers", answer.has_subscribers);
   field("objects", answer.objects);
   field("addresses", answer.addresses);
 }

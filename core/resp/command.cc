@@ -48,6 +48,7 @@ std::optional<int64_t> ParseNumber(std::string_view text) {
 }  // namespace
 
 Scan CommandScanner::Next(std::string_view input) {
+  least_size_ = input.size();
   if (input.empty()) return Scan::kNeedMore;
   if (args_.capacity() > kKeptArgs && resume_args_ == 0) args_ = std::vector<std::string_view>();
   return input[0] == '*' ? NextArray(input) : NextLine(input);
@@ -76,6 +77,7 @@ Scan CommandScanner::NextArray(std::string_view input) {
     if (scan == Scan::kNeedMore || end + 2 > input.size()) {
       resume_args_ = index;
       resume_position_ = start;
+      least_size_ = std::max(end, input.size());
       return Scan::kNeedMore;
     }
     if (input[end] != '\r' || input[end + 1] != '\n') {

@@ -37,6 +37,8 @@ class CommandScanner {
   [[nodiscard]] Args args() const { return args_; }
   [[nodiscard]] std::string_view raw() const { return raw_; }
   [[nodiscard]] Form form() const { return form_; }
+  // After kNeedMore, how large the command is known to be so far.
+  [[nodiscard]] size_t least_size() const { return least_size_; }
   // After kMalformed.
   Status error() const { return {Code::kDamaged, problem_}; }
 
@@ -52,6 +54,7 @@ class CommandScanner {
   // How far an unfinished array has been checked.
   int64_t resume_args_ = 0;
   size_t resume_position_ = 0;
+  size_t least_size_ = 0;
 };
 
 struct Token {

@@ -5,6 +5,7 @@
 #include "core/base/log.h"
 #include "core/base/text.h"
 #include "core/keys/capabilities.h"
+#include "migrate/handover/gateways/cluster_bus.h"
 #include "migrate/handover/source_pause.h"
 #include "migrate/preflight/checks/applications.h"
 
@@ -208,7 +209,9 @@ Status Switchover::Attach() {
 }
 
 Status Switchover::HoldClients(CutoverOutcome& outcome) {
-  return host_.gateways.Take(loop_, gateway::SwitchStep::kHold, outcome.warnings);
+  KF_TRY(host_.gateways.Take(loop_, gateway::SwitchStep::kHold, outcome.warnings));
+  const bool on_the_bus = !old_side_.cluster_nodes().empty() && host_.gateways.have_subscribers();
+  return on_the_bus ? FlushClusterBus(loop_, old_side_) : Status();
 }
 
 Status Switchover::ParkClients(CutoverOutcome& outcome) {

@@ -51,6 +51,7 @@ class ClientConnection final : net::Wire::Owner, Session::Announcer {
   [[nodiscard]] bool closed() const { return closing_ && !client_; }
   [[nodiscard]] std::string name() const;
   [[nodiscard]] const Greeting* greeting() const { return session_.greeting(); }
+  [[nodiscard]] bool subscribed() const { return session_.subscribed(); }
   // The server that it uses; empty if none.
   [[nodiscard]] const std::string& server() const { return server_name_; }
   void ListLocalAddresses(std::vector<std::string>& addresses) const;

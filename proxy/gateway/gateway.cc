@@ -202,6 +202,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
       GatewayAnswer answer{.instance = instance_, .figures = figures()};
       const GatewayOrder* order = course_.order(link);
       course_.Answer(link, order != nullptr ? Rehearsed(link, *order) : std::nullopt, answer);
+      answer.has_subscribers = answer.step == SwitchStep::kHold && answer.done && has_subscribers_;
       if (order != nullptr && order->wants_addresses && has_mail)
         answer.addresses = LocalAddresses();
       mail_.With([&](Mail& mail) {
@@ -314,9 +315,11 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
 
   void Direct(Aim aim) override {
     aim_ = aim;
+    has_subscribers_ &= aim != Aim::kHold;
     stragglers_.clear();
     for (const auto& [connection, owned] : connections_) {
       connection->Direct(aim);
+      has_subscribers_ |= connection->subscribed();
       if (connection->obstacle() != nullptr) stragglers_.insert(connection);
     }
   }
@@ -331,6 +334,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
     if (stragglers_.empty()) {
       for (const auto& [connection, owned] : connections_) {
         if (!has_arrived(connection)) stragglers_.insert(connection);
+        has_subscribers_ |= connection->subscribed();
       }
     }
     if (stragglers_.empty()) return {};
@@ -381,6 +385,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   Aim aim_ = Aim::kHold;
   bool refusing_ = false;
   bool draining_ = false;
+  bool has_subscribers_ = false;
   SteadyTime next_chores_;
 
   std::unordered_map<ClientConnection*, std::unique_ptr<ClientConnection>> connections_;

@@ -78,7 +78,8 @@ struct GatewayAnswer {
   uint64_t switches = 0;
   bool done = false;
   std::string problem;
-  bool objects = false;  // It takes no orders from this migration.
+  bool has_subscribers = false;  // Told only with a hold that is done.
+  bool objects = false;          // It takes no orders from this migration.
 
   // The local ends of its connections to servers, if they were wanted.
   std::optional<std::vector<std::string>> addresses;

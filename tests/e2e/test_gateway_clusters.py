@@ -1,6 +1,8 @@
 """A gateway in front of clusters and of Sentinel."""
 
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import redis
@@ -102,6 +104,30 @@ def test_what_waits_in_a_slot_follows_it_to_another_node(lab):
         assert only_far.call("SUNSUBSCRIBE") == [b"sunsubscribe", b"{d}", 0]
         wait_until(lambda: move.serving.call("SPUBLISH", "{d}", "y") == 0, "nobody to listen")
         assert listener.call("SUNSUBSCRIBE") == [b"sunsubscribe", b"{a}", 0]
+
+
+def test_a_message_that_is_still_between_two_nodes_is_not_lost(lab):
+    """The bus leaves a small write waiting until the one before it has been acknowledged."""
+    move = make_move(lab, "cluster")
+    gateway = move.gateway()
+    listener = gateway.connect(["PSUBSCRIBE", "*"], port=port_of(gateway, "{a}"))
+    publisher, stop, sent = gateway.connect(), threading.Event(), []
+
+    def publish():
+        while not stop.wait(0.001):
+            sent.append(b"%d" % len(sent))
+            publisher.call("PUBLISH", "news", sent[-1])
+
+    with ThreadPoolExecutor() as pool:
+        publishing = pool.submit(publish)
+        try:
+            for _ in range(4):
+                move.switch()
+        finally:
+            stop.set()
+        publishing.result()
+    assert [listener.read()[3] for _ in sent] == sent
+    assert "cmdstat_subscribe" in move.serving.nodes[0].info("commandstats")
 
 
 def test_several_sidecars_turn_a_gateway_as_one(lab):

@@ -290,6 +290,7 @@ def test_bad_input_gets_the_server_s_own_answer(move, gateway):
         b"*1\r\n+PING\r\n",
         b'SET a "b\r\n',
         b"*1\r\n$9999999999999\r\n",
+        b"*1\r\n$2000000000\r\n",
         b"x" * 70000,
     ]
     for bad in inputs:

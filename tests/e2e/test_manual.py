@@ -11,6 +11,7 @@ from tools import Tool, fetch
 
 PAGES = sorted([*REPOSITORY.glob("*.md"), *manual.DOCS.rglob("*.md")])
 OWN_KEYS = {"lag": "lag.md", "aof check": "aof-tools.md", "switch": "switch.md"}
+OWN_KEYS["gateway"] = "gateway.md"
 
 
 @functools.cache

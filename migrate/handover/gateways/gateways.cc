@@ -223,6 +223,12 @@ bool Gateways::any() const {
   return shared_.With([](Shared& shared) { return !shared.roll.members().empty(); });
 }
 
+bool Gateways::have_subscribers() const {
+  const auto has_some = [](const auto& each) { return each.second.answer.has_subscribers; };
+  return shared_.With(
+      [&](Shared& shared) { return std::ranges::any_of(shared.roll.members(), has_some); });
+}
+
 void Gateways::AddTo(Report& report) const {
   shared_.With([&](Shared& shared) {
     for (const auto& [instance, member] : shared.roll.members()) {

@@ -25,6 +25,8 @@ class Gateways {
   Result<gateway::GatewayOrder> Answer(net::Loop& loop, const gateway::GatewayAnswer& question,
                                        const std::string& id);
   [[nodiscard]] bool any() const;
+  // Known once they hold their clients.
+  [[nodiscard]] bool have_subscribers() const;
   void AddTo(Report& report) const;
 
   // The steps of a switch. Each gateway first tries its clients' logins on the idle side.

@@ -83,6 +83,7 @@ class Session {
   // Blocked, by a command that would take an element.
   [[nodiscard]] bool would_pop() const { return blocked() && dues_.front().verb != Verb::kWait; }
   [[nodiscard]] bool movable() const { return !raw_commands_; }
+  [[nodiscard]] bool subscribed() const { return subscriptions_.any() || has_far_channels(); }
   [[nodiscard]] bool in_transaction() const { return in_multi_; }
   // The client is to be closed. If that is not its own wish, `failure` says why.
   [[nodiscard]] bool over() const { return over_; }

@@ -37,7 +37,9 @@ size_t Session::TakeCommand(std::string_view bytes) {
   }
   const resp::Scan scan = commands_.Next(bytes);
   if (scan == resp::Scan::kNeedMore) {
-    const size_t used = bytes.size() < kMostGathered ? 0 : BeginStreaming(bytes);
+    // A server may refuse a length at once, without waiting for that many bytes.
+    const bool large = bytes.size() >= kMostGathered || commands_.least_size() >= kMostRemembered;
+    const size_t used = large ? BeginStreaming(bytes) : 0;
     needs_more_ = used == 0;
     return used;
   }
@@ -69,7 +71,7 @@ size_t Session::BeginStreaming(std::string_view bytes) {
   Due due{VerbOf(padded)};
   const bool has_script =
       (due.verb == Verb::kEval || due.verb == Verb::kEvalSha) && args.size() > 1;
-  if (due.verb != Verb::kPlain && !has_script && bytes.size() < kMostRemembered) return 0;
+  if (due.verb != Verb::kPlain && !has_script && commands_.least_size() < kMostRemembered) return 0;
   commands_ = {};
   if (has_script && due.verb == Verb::kEval) {
     due.kept = Keep(resp::Args(args).first(2));

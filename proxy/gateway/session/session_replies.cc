@@ -1,6 +1,7 @@
 // What a session does with its server's replies and messages.
 #include <algorithm>
 
+#include "core/client/key_prefix.h"
 #include "core/resp/encode.h"
 #include "core/resp/value_tree.h"
 #include "proxy/gateway/session/session.h"
@@ -9,6 +10,7 @@ namespace keyferry::gateway {
 namespace {
 
 constexpr int64_t kLongestFirstWord = 32;
+constexpr size_t kStartOfMessage = 4096;
 // Enough for the id of a stream's entry.
 constexpr size_t kStartOfEntry = 128;
 constexpr size_t kMostTrackingCommands = 64;
@@ -36,6 +38,14 @@ std::optional<Opening> ReadOpening(std::string_view bytes) {
   const size_t size = start + static_cast<size_t>(first.length) + 2;
   if (bytes.size() < size) return std::nullopt;
   return Opening{outer.length, bytes.substr(start, first.length), size};
+}
+
+// Whether a pattern has matched what the migration publishes in a switch. Nothing while more bytes
+// are needed.
+std::optional<bool> IsMarker(std::string_view message) {
+  const std::vector<std::string_view> words = LeadingArgs(message);
+  if (words.size() < 3 && message.size() < kStartOfMessage) return std::nullopt;
+  return words.size() == 3 && words[2].starts_with(kOwnPrefix);
 }
 
 Verb VerbConfirmedBy(std::string_view word) {
@@ -104,7 +114,13 @@ std::optional<size_t> Session::BeginFrame(std::string_view bytes) {
       capture_limit_ = kMostKept;
       return 0;
     }
-    if (BeginMessage(mark == '>' ? "message" : opening->word)) return 0;
+    const std::optional<bool> is_marker =
+        commons_.cluster && opening->word == "pmessage" ? IsMarker(bytes) : false;
+    if (!is_marker) return std::nullopt;
+    if (BeginMessage(mark == '>' ? "message" : opening->word)) {
+      shown_ = !*is_marker;
+      return 0;
+    }
   }
   if (!dues_.empty()) return BeginAnswer(bytes);
   BeginMessage("message");

@@ -84,6 +84,7 @@ class StrictTraffic:
 
     def _subscriber(self, kind: str) -> Callable[[], None]:
         follower = Follower(self._ports[-1])
+        follower.run(["EXISTS", "{d}"])  # In a cluster, the publisher is then on another node.
         follower.run([kind, f"{{d}}{kind}"])
         return self._reader(kind, lambda: bytes(follower.client.read()[-1]))
 
