@@ -10,6 +10,7 @@
 #include "cli/process/service_manager.h"
 #include "config/draft.h"
 #include "core/base/log.h"
+#include "proxy/gateway/gateway.h"
 
 namespace keyferry::cli {
 namespace {
@@ -37,7 +38,7 @@ config::Parsed<std::string> ParseWord(std::string_view text) {
 }
 
 config::Parsed<std::string> ParseAnnouncedHost(std::string_view text) {
-  const config::Parsed<std::string> host = ParseWord(text);
+  config::Parsed<std::string> host = ParseWord(text);
   if (host.ok() &&
       (std::ranges::count(*host, ':') == 1 || host->find_first_of("/[") != std::string::npos))
     return config::Problem{"give a name or an IP address alone, with no port"};
@@ -45,7 +46,7 @@ config::Parsed<std::string> ParseAnnouncedHost(std::string_view text) {
 }
 
 config::Parsed<Millis> ParseWait(std::string_view text) {
-  const config::Parsed<Millis> time = config::ParseDuration(text);
+  config::Parsed<Millis> time = config::ParseDuration(text);
   if (time.ok() && *time == Millis(0)) return config::Problem{"give a time above 0"};
   return time;
 }
@@ -153,14 +154,15 @@ Result<Exit> RunGateway(const Invocation& invocation, const GatewaySettings& set
   const std::vector<std::string>& only = invocation.options.only;
   if (only.size() > 1) return Error(Code::kUsage, "a gateway is for one pair, so give --only once");
   std::vector<control::Whereabouts> places = invocation.places();
-  KF_ASSIGN(const auto gateway, gateway::Gateway::Open(invocation.loop, options, places.size()));
+  gateway::LinkDesk desk(invocation.loop, places.size());
+  KF_ASSIGN(const auto gateway, gateway::Gateway::Open(invocation.loop, options, desk));
   log::Info("listening on {}", options.listen.ToString());
   if (!config::IsLoopback(options.listen.host))
     log::Info("whoever reaches this port reaches the servers, as if from this machine");
   std::list<GatewayLink> links;
   for (control::Whereabouts& place : places) {
     if (!only.empty()) place.pair = only.front();
-    links.emplace_back(*gateway, links.size(), place);
+    links.emplace_back(desk, links.size(), place);
   }
   ServiceManager().Tell("listening on " + options.listen.ToString(), /*ready=*/true);
   KF_TRY(gateway->Run());

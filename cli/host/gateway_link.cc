@@ -39,8 +39,8 @@ std::optional<Result<GatewayOrder>> AwaitOrder(net::Loop& loop, control::Call& c
 
 }  // namespace
 
-GatewayLink::GatewayLink(gateway::Gateway& gateway, size_t index, control::Whereabouts place)
-    : gateway_(gateway), index_(index), place_(std::move(place)) {
+GatewayLink::GatewayLink(gateway::LinkDesk& desk, size_t index, control::Whereabouts place)
+    : desk_(desk), index_(index), place_(std::move(place)) {
   worker_.emplace("link", [this](net::Loop& loop) { Follow(loop); });
 }
 
@@ -65,19 +65,19 @@ Status GatewayLink::CheckReach(const GatewayOrder& order) const {
 }
 
 void GatewayLink::Follow(net::Loop& loop) {
-  const net::Notifier::Subscription on_change(gateway_.changes(), loop);
+  const net::Notifier::Subscription on_change(desk_.changes(), loop);
   // To hang up on a question before the next has come would say that the gateway is dead.
   std::optional<control::Call> open_question;
-  std::optional<gateway::Gateway::News> news;
+  std::optional<gateway::LinkDesk::News> news;
   std::string trouble;
   for (int tries = 0;
-       loop.WaitUntil([&] { return (news = gateway_.news(index_)).has_value(); }, net::kForever)
+       loop.WaitUntil([&] { return (news = desk_.news(index_)).has_value(); }, net::kForever)
            .ok() &&
        news && !loop.stopping();) {
     news->answer.sequence = last_.sequence + 1;
     last_ = news->answer;
     const auto has_more_to_say = [&, said = news->version] {
-      const auto now = gateway_.news(index_);
+      const auto now = desk_.news(index_);
       return now && now->version != said;
     };
     Result<control::Call> call = control::Call::Connect(loop, place_);
@@ -99,10 +99,10 @@ void GatewayLink::Follow(net::Loop& loop) {
       if (!last.status().Is(Code::kGone)) order = std::move(last);
     }
     const Status outcome = order.ok() ? CheckReach(*order) : order.status();
-    if (outcome.Is(Code::kUsage)) gateway_.Abort(outcome);
+    if (outcome.Is(Code::kUsage)) desk_.Abort(outcome);
     if (std::exchange(trouble, outcome.message()) != outcome.message() && !outcome.ok())
       log::Warn("no word from the migration: {}", trouble);
-    outcome.ok() ? gateway_.Hear(index_, *order) : gateway_.LoseTouch(index_);
+    desk_.Post(index_, outcome.ok() ? std::optional(*order) : std::nullopt);
     tries = outcome.ok() ? 0 : tries + 1;
     // A migration that is finished answers at once, and always the same.
     const bool is_last = outcome.ok() && order->attempt == migrate::kNoAttempt;

@@ -2,13 +2,13 @@
 #pragma once
 
 #include "cli/control/whereabouts.h"
-#include "proxy/gateway/gateway.h"
+#include "proxy/gateway/link_desk.h"
 
 namespace keyferry::cli {
 
 class GatewayLink {
  public:
-  GatewayLink(gateway::Gateway& gateway, size_t index, control::Whereabouts place);
+  GatewayLink(gateway::LinkDesk& desk, size_t index, control::Whereabouts place);
   // Tells the migration that the gateway has no clients any more.
   ~GatewayLink();
   GatewayLink(const GatewayLink&) = delete;
@@ -18,7 +18,7 @@ class GatewayLink {
   void Follow(net::Loop& loop);
   [[nodiscard]] Status CheckReach(const gateway::GatewayOrder& order) const;
 
-  gateway::Gateway& gateway_;
+  gateway::LinkDesk& desk_;
   const size_t index_;
   const control::Whereabouts place_;
   gateway::GatewayAnswer last_;

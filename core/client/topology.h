@@ -9,6 +9,7 @@
 
 #include "config/address.h"
 #include "core/client/node.h"
+#include "core/resp/node_address.h"
 #include "core/resp/slot.h"
 
 namespace keyferry {
@@ -29,9 +30,6 @@ struct ClusterNode {
 };
 
 using ClusterNodes = std::vector<ClusterNode>;
-
-// "host:port" as servers write it, with or without brackets round an IPv6 address.
-std::optional<config::HostPort> ParseNode(std::string_view text);
 
 // Addresses are by IP. `asked` stands in for that of a node that does not know its own.
 Result<ClusterNodes> ParseClusterNodes(std::string_view text, const config::HostPort& asked);

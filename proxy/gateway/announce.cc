@@ -1,7 +1,7 @@
 #include "proxy/gateway/announce.h"
 
 #include "core/base/text.h"
-#include "core/client/topology.h"
+#include "core/resp/node_address.h"
 #include "core/resp/value_tree.h"
 
 namespace keyferry::gateway {

@@ -101,7 +101,7 @@ void ClientConnection::Step() {
                                                 : host_.upstream().ServersAt(port_));
   }
   closing_ ? Linger() : ApplyBackPressure();
-  if (waits()) host_.KeepStepping(parent_ != nullptr ? *parent_ : *this);
+  if (!is_satellite_ && waits()) host_.KeepStepping(*this);
 }
 
 bool ClientConnection::waits() const {
@@ -181,14 +181,18 @@ void ClientConnection::DropServer() {
   hung_up_ = false;
 }
 
-// Satellites that have closed stay until the next are made, since one may be in its callback.
-void ClientConnection::Detach() {
-  DropServer();
-  dialling_.reset();
+// They stay until the next are made, since one may be in its callback.
+void ClientConnection::CloseSatellites() {
   for (const auto& satellite : satellites_) {
     satellite->parent_ = nullptr;
     satellite->Close();
   }
+}
+
+void ClientConnection::Detach() {
+  DropServer();
+  dialling_.reset();
+  CloseSatellites();
   session_.Detach();
   PassOn();
 }
@@ -244,6 +248,7 @@ void ClientConnection::StartSatellites() {
   for (const auto& [node, channels] : by_node) {
     auto& satellite = *satellites_.emplace_back(new ClientConnection(host_, port_, aim_));
     satellite.parent_ = this;
+    satellite.is_satellite_ = true;
     for (const auto& [redirect, channel] : channels)
       satellite.session_.BecomeSatellite(session_, channel);
     satellite.Dial({ServerNamedIn(channels.front().first)});
@@ -251,10 +256,7 @@ void ClientConnection::StartSatellites() {
   }
   const auto is_lost = [](const auto& each) { return !each->server_ && !each->dialling_; };
   if (!session_.has_far_channels()) {
-    for (const auto& satellite : satellites_) {
-      satellite->parent_ = nullptr;
-      satellite->Close();
-    }
+    CloseSatellites();
   } else if ((aim_ == Aim::kServe || aim_ == Aim::kRebuild) && session_.can_detach() &&
              !session_.blocked() && std::ranges::any_of(satellites_, is_lost)) {
     Detach();
@@ -349,10 +351,7 @@ void ClientConnection::Close(const std::string& why) {
   DropServer();
   dialling_.reset();
   std::string().swap(from_client_);
-  for (const auto& satellite : satellites_) {
-    satellite->parent_ = nullptr;
-    satellite->Close();
-  }
+  CloseSatellites();
   if (parent_ != nullptr) return parent_->Close(why);
   if (!client_) return;
   since_ = SteadyNow();

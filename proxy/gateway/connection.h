@@ -1,4 +1,6 @@
-// One client of the gateway, and the connection to a server that it has to itself.
+// One client of the gateway, and the connection to a server that it has to itself. Where a switch
+// has put its shard channels on other nodes, it has a satellite for each: one of these without a
+// client.
 #pragma once
 
 #include <memory>
@@ -21,7 +23,7 @@ class ConnectionHost {
   virtual UpstreamSide& upstream() = 0;
   // `local` is the address that the client has connected to.
   virtual config::HostPort PublicAddressOf(size_t port, const std::string& local) = 0;
-  // Has Step called now and then, for as long as the connection waits().
+  // Has Step called again soon, or else destroys a connection that is closed.
   virtual void KeepStepping(ClientConnection& connection) = 0;
   // Destroys it once the loop is out of its callbacks.
   virtual void Discard(std::unique_ptr<net::Wire> wire, const std::string& local_address) = 0;
@@ -46,7 +48,6 @@ class ClientConnection final : net::Wire::Owner, Session::Announcer {
 
   // What keeps it from its aim; null if nothing does.
   [[nodiscard]] const char* obstacle() const;
-  [[nodiscard]] bool waits() const;
   [[nodiscard]] bool closing() const { return closing_; }
   [[nodiscard]] bool closed() const { return closing_ && !client_; }
   [[nodiscard]] std::string name() const;
@@ -71,6 +72,7 @@ class ClientConnection final : net::Wire::Owner, Session::Announcer {
   void PassOn();
   void PassOnInput();
   [[nodiscard]] Session::Flow flow() const;
+  [[nodiscard]] bool waits() const;
   [[nodiscard]] bool needs_server() const;
   void Dial(std::vector<config::Address> servers);
   void GoOnDialling();
@@ -81,6 +83,7 @@ class ClientConnection final : net::Wire::Owner, Session::Announcer {
   void NoteClientEnded();
   void FollowSession();
   void StartSatellites();
+  void CloseSatellites();
   void Pursue();
   void Linger();
   void ApplyBackPressure();
@@ -110,7 +113,8 @@ class ClientConnection final : net::Wire::Owner, Session::Announcer {
   bool out_of_time_ = false;
   bool closing_ = false;
 
-  ClientConnection* parent_ = nullptr;
+  bool is_satellite_ = false;
+  ClientConnection* parent_ = nullptr;  // Of a satellite, until it is closed.
   std::vector<std::unique_ptr<ClientConnection>> satellites_;
 };
 

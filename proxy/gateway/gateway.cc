@@ -41,14 +41,13 @@ class RareWarning {
 
 class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
  public:
-  RunningGateway(net::Loop& loop, GatewayOptions options, size_t links)
+  RunningGateway(net::Loop& loop, GatewayOptions options, LinkDesk& desk)
       : loop_(loop),
+        desk_(desk),
         options_(std::move(options)),
         next_port_(options_.first_node_port),
         upstream_(loop, options_.upstream, [this] { return OpenNodePort(); }),
-        course_(*this, links, options_.longest_hold) {
-    mail_.Set({.links = std::vector<LinkMail>(links)});
-  }
+        course_(*this, desk.links(), options_.longest_hold) {}
 
   Status Listen(const config::HostPort& address) {
     KF_ASSIGN(auto listener, net::Listener::OnTcp(address));
@@ -65,9 +64,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
     Tend(/*with_chores=*/true);
     while (!loop_.stopping()) {
       RunOnce();
-      if (Status aborted = mail_.With([](Mail& mail) { return mail.aborted; });
-          !aborted.ok() && upstream_.side().address.empty())
-        return aborted;
+      if (upstream_.side().address.empty()) KF_TRY(desk_.aborted());
     }
     loop_.Resume();
     log::Info("draining {} clients", connections_.size());
@@ -84,51 +81,19 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
     return {};
   }
 
-  void Hear(size_t link, const GatewayOrder& order) override { Post(link, order); }
-  void LoseTouch(size_t link) override { Post(link, std::nullopt); }
-  void Abort(const Status& why) override {
-    mail_.With([&](Mail& mail) { mail.aborted = why; });
-  }
-  [[nodiscard]] std::optional<News> news(size_t link) const override {
-    return mail_.With([&](Mail& mail) {
-      const LinkMail& of_link = mail.links[link];
-      return of_link.told == of_link.taken_in ? of_link.news : std::nullopt;
-    });
-  }
-  net::Notifier& changes() override { return changes_; }
-
  private:
-  struct LinkMail {
-    std::vector<std::optional<GatewayOrder>> orders;  // Nothing stands for a loss of touch.
-    uint64_t told = 0;
-    uint64_t taken_in = 0;
-    std::optional<News> news;
-  };
-  struct Mail {
-    std::vector<LinkMail> links;
-    Status aborted;
-  };
   struct Rehearsal {
     std::string attempt;
     Guarded<std::optional<std::string>> outcome;
     std::unique_ptr<net::Worker> worker;
   };
 
-  void Post(size_t link, std::optional<GatewayOrder> order) {
-    mail_.With([&](Mail& mail) {
-      mail.links[link].orders.push_back(std::move(order));
-      ++mail.links[link].told;
-    });
-    has_mail_ = true;
-    loop_.Wake();
-  }
-
   // While it only serves, the loop comes back here just for the chores.
   void RunOnce() {
     int rounds = 0;
     const auto has_work = [&] {
-      return rounds++ > 0 && (has_mail_ || !course_.serving() || draining_ || !waiting_.empty() ||
-                              !discarded_.empty());
+      return rounds++ > 0 &&
+             (desk_.has_orders() || !course_.serving() || draining_ || !discarded_.empty());
     };
     const bool can_close = !unclosed_.empty() && course_.serving();
     loop_.WaitUntil(has_work, can_close ? Millis(0) : Until(next_chores_)).Ignore();
@@ -136,8 +101,8 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   }
 
   void Tend(bool with_chores) {
-    const bool has_mail = has_mail_.exchange(false);
-    const std::vector<uint64_t> taken_in = has_mail || with_chores ? ReadMail() : taken_in_;
+    const bool has_orders = desk_.has_orders();
+    if (has_orders) TakeOrders();
     if (with_chores) {
       next_chores_ = SteadyNow() + kBetweenChores;
       NoticeFailover();
@@ -146,41 +111,35 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
         closed_addresses_.pop_front();
     }
     const bool was_serving = course_.serving();
-    StepWaiting(with_chores);
+    if (with_chores || !was_serving) StepWaiting();
+    Reap();
     course_.Advance();
-    if (has_mail || with_chores || !was_serving) Publish(taken_in, has_mail);
+    if (has_orders || with_chores || !was_serving) Answer(has_orders);
     discarded_.clear();
     const bool must_close = course_.serving() || with_chores;
     for (size_t i = 0; must_close && i < kClosesAtOnce && !unclosed_.empty(); ++i)
       unclosed_.pop_front();
   }
 
-  const std::vector<uint64_t>& ReadMail() {
-    std::vector<std::vector<std::optional<GatewayOrder>>> orders;
-    taken_in_.clear();
-    mail_.With([&](Mail& mail) {
-      for (LinkMail& link : mail.links) {
-        orders.push_back(std::exchange(link.orders, {}));
-        taken_in_.push_back(link.told);
-      }
-    });
+  void TakeOrders() {
+    const std::vector<LinkDesk::Orders> orders = desk_.TakeOrders();
     for (size_t link = 0; link < orders.size(); ++link) {
       for (const std::optional<GatewayOrder>& order : orders[link])
         order ? course_.Hear(link, *order) : course_.LoseTouch(link);
     }
-    return taken_in_;
   }
 
-  void StepWaiting(bool with_chores) {
-    for (ClientConnection* connection : std::vector(waiting_.begin(), waiting_.end())) {
-      if (with_chores || !connection->closing()) connection->Step();
-      if (connection->closed()) {
-        stragglers_.erase(connection);
-        connections_.erase(connection);
-      } else if (connection->waits()) {
-        continue;
-      }
+  // Those that still wait enter themselves again.
+  void StepWaiting() {
+    for (ClientConnection* connection : std::exchange(waiting_, {})) connection->Step();
+  }
+
+  void Reap() {
+    if (closed_.empty()) return;
+    for (ClientConnection* connection : std::exchange(closed_, {})) {
       waiting_.erase(connection);
+      stragglers_.erase(connection);
+      connections_.erase(connection);
     }
   }
 
@@ -196,28 +155,16 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
     }
   }
 
-  void Publish(const std::vector<uint64_t>& taken_in, bool has_mail) {
-    bool changed = false;
-    for (size_t link = 0; link < taken_in.size(); ++link) {
+  void Answer(bool has_orders) {
+    for (size_t link = 0; link < desk_.links(); ++link) {
       GatewayAnswer answer{.instance = instance_, .figures = figures()};
       const GatewayOrder* order = course_.order(link);
       course_.Answer(link, order != nullptr ? Rehearsed(link, *order) : std::nullopt, answer);
       answer.has_subscribers = answer.step == SwitchStep::kHold && answer.done && has_subscribers_;
-      if (order != nullptr && order->wants_addresses && has_mail)
-        answer.addresses = LocalAddresses();
-      mail_.With([&](Mail& mail) {
-        LinkMail& of_link = mail.links[link];
-        News& news = of_link.news ? *of_link.news : of_link.news.emplace();
-        const bool differs = answer.done != news.answer.done ||
-                             answer.problem != news.answer.problem ||
-                             answer.figures.state != news.answer.figures.state;
-        changed |= std::exchange(of_link.taken_in, taken_in[link]) != taken_in[link] || differs;
-        if (order != nullptr && order->wants_addresses && !answer.addresses)
-          answer.addresses = std::move(news.answer.addresses);
-        news = {std::move(answer), news.version + (differs ? 1 : 0)};
-      });
+      const bool wanted = order != nullptr && order->wants_addresses;
+      if (wanted && has_orders) answer.addresses = LocalAddresses();
+      desk_.Answer(link, std::move(answer), /*keeps_addresses=*/wanted && !has_orders);
     }
-    if (changed) changes_.Notify();
   }
 
   [[nodiscard]] GatewayFigures figures() const {
@@ -260,8 +207,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
         "rehearsal", [this, &rehearsal, servers = upstream_.MastersOf(order.idle),
                       all = std::vector(greetings.begin(), greetings.end())](net::Loop& loop) {
           rehearsal.outcome.Set(Rehearse(loop, upstream_.locator(), servers, all).message());
-          has_mail_ = true;
-          loop_.Wake();
+          desk_.Ring();
         });
     return std::nullopt;
   }
@@ -300,7 +246,9 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   config::HostPort PublicAddressOf(size_t port, const std::string& local) override {
     return {options_.announce.empty() ? local : options_.announce, port_numbers_[port]};
   }
-  void KeepStepping(ClientConnection& connection) override { waiting_.insert(&connection); }
+  void KeepStepping(ClientConnection& connection) override {
+    (connection.closed() ? closed_ : waiting_).insert(&connection);
+  }
   void NoteUnmoved(const std::string& why) override { unmoved_(why); }
   void NoteUnreachable(const Status& why) override { unreachable_(why.message()); }
 
@@ -367,12 +315,9 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   }
 
   net::Loop& loop_;
+  LinkDesk& desk_;
   const GatewayOptions options_;
   const std::string instance_ = fmt::format("{:016x}", RandomId());
-  mutable Guarded<Mail> mail_;
-  std::atomic<bool> has_mail_ = true;
-  std::vector<uint64_t> taken_in_;
-  net::Notifier changes_;
 
   std::vector<std::unique_ptr<net::Listener>> listeners_;
   std::vector<uint16_t> port_numbers_;
@@ -390,6 +335,7 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
 
   std::unordered_map<ClientConnection*, std::unique_ptr<ClientConnection>> connections_;
   std::unordered_set<ClientConnection*> waiting_;
+  std::unordered_set<ClientConnection*> closed_;
   std::unordered_set<ClientConnection*> stragglers_;
   std::vector<std::unique_ptr<net::Wire>> discarded_;
   std::deque<net::Socket> unclosed_;
@@ -404,11 +350,11 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
 }  // namespace
 
 Result<std::unique_ptr<Gateway>> Gateway::Open(net::Loop& loop, GatewayOptions options,
-                                               size_t links) {
+                                               LinkDesk& desk) {
   if (options.listen_tls.enabled) KF_TRY(net::TlsSession::ForServer(options.listen_tls));
   KF_TRY(net::TlsSession::ForClient(options.upstream.tls, "localhost"));
   const config::HostPort address = options.listen;
-  auto gateway = std::make_unique<RunningGateway>(loop, std::move(options), links);
+  auto gateway = std::make_unique<RunningGateway>(loop, std::move(options), desk);
   KF_TRY(gateway->Listen(address));
   return std::unique_ptr<Gateway>(std::move(gateway));
 }

@@ -5,7 +5,7 @@
 
 #include "config/address.h"
 #include "core/net/loop.h"
-#include "proxy/gateway/order.h"
+#include "proxy/gateway/link_desk.h"
 
 namespace keyferry::gateway {
 
@@ -23,30 +23,16 @@ struct GatewayOptions {
   Millis drain_timeout = std::chrono::seconds(10);
 };
 
-// Its clients are served on the loop's thread. The calls for links are safe from any other.
+// Belongs to its loop's thread.
 class Gateway {
  public:
-  // There is a link to each sidecar of the migration.
+  // `desk` outlives it.
   static Result<std::unique_ptr<Gateway>> Open(net::Loop& loop, GatewayOptions options,
-                                               size_t links);
+                                               LinkDesk& desk);
   virtual ~Gateway() = default;
 
-  // Until the loop is stopped, and the clients have then been drained; or until Abort.
+  // Until the loop is stopped, and the clients have then been drained; or until a link aborts it.
   virtual Status Run() = 0;
-
-  virtual void Hear(size_t link, const GatewayOrder& order) = 0;
-  virtual void LoseTouch(size_t link) = 0;
-  // Has Run return `why`, unless the gateway has already served.
-  virtual void Abort(const Status& why) = 0;
-  // Nothing until the gateway has taken in all that it was told. `version` grows with each change
-  // that the migration should hear of at once.
-  struct News {
-    GatewayAnswer answer;
-    uint64_t version = 0;
-  };
-  [[nodiscard]] virtual std::optional<News> news(size_t link) const = 0;
-  // Notified at each change of the news.
-  virtual net::Notifier& changes() = 0;
 };
 
 }  // namespace keyferry::gateway

@@ -2,7 +2,8 @@
 
 #include <algorithm>
 
-#include "core/client/topology.h"
+#include "core/resp/node_address.h"
+#include "core/resp/slot.h"
 
 namespace keyferry::gateway {
 

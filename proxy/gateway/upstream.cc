@@ -1,6 +1,6 @@
 #include "proxy/gateway/upstream.h"
 
-#include "core/client/topology.h"
+#include "core/resp/node_address.h"
 
 namespace keyferry::gateway {
 

@@ -98,8 +98,8 @@ def move_behind_a_gateway(lab: Lab, source: Deployment, target: Deployment) -> i
         move.sidecar.wait_status(lambda status: status["gateways"][0]["clients"] > 0)
         show(move.sidecar, "status")
         step("Switching, going back, and switching again")
-        for flags in ([], ["--back"], []):
-            show(move.sidecar, "switch", "--yes", *flags)
+        for command in ("switch", "switch --back", "switch"):
+            show(move.sidecar, *command.split(), "--yes")
             traffic.wait_progress()
     print(f"\nAll {traffic.check(target):,} writes, jobs and messages arrived once, and in order.")
     print("No client saw an error or made a new connection.")

@@ -1,5 +1,6 @@
 """`keyferry gateway`, as an operator runs it."""
 
+import gc
 import signal
 import ssl
 import subprocess
@@ -49,6 +50,7 @@ def test_status_shows_each_gateway_and_who_goes_round_them(lab, source, target):
     for gateway in (first, first, second):
         gateway.connect(["PING"])
     source.drop_clients()
+    gc.collect()  # Which closes the connections of the harness.
     forgotten = first.connect(["CLIENT", "SETNAME", "forgotten"], port=source.port)
 
     def counts(status):

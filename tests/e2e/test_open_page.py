@@ -6,6 +6,7 @@ import shutil
 import pytest
 from harness import KEYFERRY, wait_until
 from harness.pairs import Pairs
+from harness.gateway import TIMEOUT, Gateway
 from harness.ports import HOST
 from tools import Tool, fetch, needs_tool
 
@@ -92,7 +93,9 @@ def test_across_obstacles_a_restart_a_switch_and_a_fatal_error(lab):
     sidecar.start()
     sidecar.wait_in_sync()
     assert "has not answered" not in page.wait_for("Safe to cut over")
-    sidecar.switch()
+    Gateway(lab, "--dir", sidecar.dir, "--gateway-name", "<i>gate</i>").start()
+    page.wait_for("<i>gate</i>", "Clients without a gateway")
+    sidecar.switch(*TIMEOUT)
     page.wait_for(
         f"{target.address} is serving. Safe to switch back", "Direction\nreverse", "Fence\nup"
     )

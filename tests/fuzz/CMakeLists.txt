@@ -48,12 +48,9 @@ target_link_libraries(control_fuzz PRIVATE OpenSSL::Crypto)
 
 file(GLOB session CONFIGURE_DEPENDS ${ROOT}/proxy/gateway/session/*.cc)
 target_sources(gateway_fuzz PRIVATE ${session}
-  ${ROOT}/config/address.cc
   ${ROOT}/config/values.cc
   ${ROOT}/core/base/clock.cc
-  ${ROOT}/core/client/topology.cc
   ${ROOT}/core/resp/frame_scanner.cc
-  ${ROOT}/core/resp/slot.cc
   ${ROOT}/core/resp/value_tree.cc
   ${ROOT}/proxy/gateway/announce.cc)
 set_target_properties(gateway_fuzz PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

@@ -198,8 +198,7 @@ Status Gateways::Enrol(net::Loop& loop, const gateway::GatewayAnswer& question,
   if (!is_member && !question.leaving)
     log::Info("the gateway {} has joined", question.figures.name);
   // A gateway serves nobody before it is on disk.
-  const Status saved =
-      is_member && !question.leaving && !question.attempt.empty() ? Status() : Save();
+  Status saved = is_member && !question.leaving && !question.attempt.empty() ? Status() : Save();
   if (!saved.ok()) Change([&](Shared& shared) { shared.roll.EndQuestion(question, false); });
   return saved;
 }

@@ -276,7 +276,7 @@ void Session::NoteRefusal(Due& due) {
   } else if (due.verb == kBlocking && due.kept->moved && moved && FollowRedirect()) {
     parked_ = std::move(due.kept);
     shown_ = false;
-  } else if (due.verb == kEval && !moved && !captured_.starts_with("-NO") &&
+  } else if (due.verb == kEval && served_ && !moved && !captured_.starts_with("-NO") &&
              !Contains(captured_, "Error compiling")) {
     NoteScript(due);
   }

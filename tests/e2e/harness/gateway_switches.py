@@ -92,7 +92,7 @@ class GatewaySwitches:
 
     def _cut_short(self, words: list[Any], victim: str, step: str) -> bool:
         """Whether the switch got as far as that step."""
-        process = self.move.sidecar if victim == "migration" else self.gateways[-1]
+        process: Any = self.move.sidecar if victim == "migration" else self.gateways[-1]
         with subprocess.Popen(
             command_line(words), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ) as command:
