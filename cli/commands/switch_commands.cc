@@ -69,9 +69,11 @@ std::string SwitchReport(const Report& sides, const config::SwitchOptions& optio
                                      options.back ? "" : " --back")}};
   if (outcome.took > Millis(0))
     rows.insert(rows.begin(), {"switch", "done in " + FormatDuration(outcome.took)});
+  if (outcome.gateways > 0) rows.push_back({"turned", Counted(outcome.gateways, "gateway")});
   for (const std::string& warning : outcome.warnings) rows.push_back({"warning", warning});
+  const char* whom = outcome.gateways > 0 ? "any clients that use no gateway" : "the clients now";
   return FormatTable(rows, "ll") + FindingsToText(outcome.findings) +
-         (hooked ? "" : fmt::format("\nMove the clients now to {}.\n", Printable(sides.target)));
+         (hooked ? "" : fmt::format("\nMove {} to {}.\n", whom, Printable(sides.target)));
 }
 
 struct SwitchResult {

@@ -273,6 +273,7 @@ void Fields(migrate::CutoverOutcome& outcome, auto&& field) {
   field("findings", outcome.findings);
   field("fenced", outcome.fenced);
   field("clients_closed", outcome.clients_closed);
+  field("gateways", outcome.gateways);
 }
 
 void Fields(RecordEvent& event, auto&& field) {

@@ -241,6 +241,7 @@ class JointCutover {
       // Sidecars that write to the same target each count all of it.
       keys[member.target] = std::max(keys[member.target], part.keys);
       total.fenced = total.fenced && part.fenced;
+      total.gateways = std::max(total.gateways, part.gateways);
       total.clients_closed += part.clients_closed;
       for (const migrate::check::Finding& finding : part.findings) {
         if (std::ranges::count(total.findings, finding.message,

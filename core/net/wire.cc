@@ -46,10 +46,11 @@ Result<std::unique_ptr<Wire>> Wire::Dial(Loop& loop, const Endpoint& endpoint,
   return Open(loop, std::move(wire));
 }
 
-Socket Wire::TakeSocket() {
+void Wire::Disown(bool closes_now) {
+  disowned_ = broken_ = true;
+  if (!closes_now) return;
   poll_.reset();
-  broken_ = true;
-  return std::exchange(socket_, Socket());
+  socket_ = Socket();
 }
 
 void Wire::Watch() {
@@ -64,6 +65,7 @@ void Wire::Watch() {
 }
 
 void Wire::OnReady(int events) {
+  if (disowned_) return poll_.reset();
   if (dialling_) {
     FinishDialling();
   } else {
@@ -71,7 +73,7 @@ void Wire::OnReady(int events) {
     if ((events & UV_READABLE) != 0) Read();
   }
   Watch();
-  if (std::exchange(changed_, false) && poll_) owner_.OnChange(*this);
+  if (std::exchange(changed_, false) && !disowned_) owner_.OnChange(*this);
 }
 
 void Wire::FinishDialling() {
@@ -102,7 +104,7 @@ void Wire::Read() {
 
 void Wire::Decrypt() {
   const std::span<char> buffer = SharedReadBuffer();
-  for (size_t filled = buffer.size(); filled == buffer.size() && poll_;) {
+  for (size_t filled = buffer.size(); filled == buffer.size() && !disowned_;) {
     Result<size_t> count = size_t{1};
     for (filled = 0; filled < buffer.size() && count.ok() && *count > 0;) {
       count = tls_->Read(buffer.subspan(filled));

@@ -36,8 +36,9 @@ class Wire {
   void SetReading(bool reading);
   // Tells the peer, after what is unsent, that no more will come.
   void EndOutput();
-  // Closing takes a while, so the caller may choose when. The wire is silent from now on.
-  Socket TakeSocket();
+  // Its owner hears no more of it, and may go. Closing thousands takes a while, so that can be left
+  // until the wire is destroyed.
+  void Disown(bool closes_now);
 
   [[nodiscard]] bool established() const { return established_; }
   // Why the input has ended; ok while it lasts.
@@ -76,6 +77,7 @@ class Wire {
   bool output_ending_ = false;
   bool broken_ = false;
   bool changed_ = false;
+  bool disowned_ = false;
 };
 
 }  // namespace keyferry::net

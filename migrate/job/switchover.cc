@@ -209,13 +209,13 @@ Status Switchover::Attach() {
 }
 
 Status Switchover::HoldClients(CutoverOutcome& outcome) {
-  KF_TRY(host_.gateways.Take(loop_, gateway::SwitchStep::kHold, outcome.warnings));
+  KF_TRY(host_.gateways.Take(loop_, gateway::SwitchStep::kHold, outcome));
   const bool on_the_bus = !old_side_.cluster_nodes().empty() && host_.gateways.have_subscribers();
   return on_the_bus ? FlushClusterBus(loop_, old_side_) : Status();
 }
 
 Status Switchover::ParkClients(CutoverOutcome& outcome) {
-  return host_.gateways.Take(loop_, gateway::SwitchStep::kPark, outcome.warnings);
+  return host_.gateways.Take(loop_, gateway::SwitchStep::kPark, outcome);
 }
 
 Status Switchover::RaiseFence() {

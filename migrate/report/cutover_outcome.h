@@ -35,6 +35,7 @@ struct CutoverOutcome {
   check::FindingList findings;
   bool fenced = false;
   uint64_t clients_closed = 0;
+  uint64_t gateways = 0;  // That took part.
 };
 
 // Called on the thread that cuts over, with a line for the operator at each step.

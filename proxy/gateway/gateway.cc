@@ -253,9 +253,9 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   void NoteUnreachable(const Status& why) override { unreachable_(why.message()); }
 
   void Discard(std::unique_ptr<net::Wire> wire, const std::string& local_address) override {
-    net::Socket socket = wire->TakeSocket();
-    if (aim_ == Aim::kLeave) unclosed_.push_back(std::move(socket));
-    discarded_.push_back(std::move(wire));
+    const bool in_bulk = aim_ == Aim::kLeave && !local_address.empty();
+    wire->Disown(/*closes_now=*/!in_bulk);
+    (in_bulk ? unclosed_ : discarded_).push_back(std::move(wire));
     if (local_address.empty()) return;
     if (closed_addresses_.size() == kMostClosedAddresses) closed_addresses_.pop_front();
     closed_addresses_.emplace_back(SteadyNow(), local_address);
@@ -337,8 +337,8 @@ class RunningGateway final : public Gateway, ConnectionHost, Course::Clients {
   std::unordered_set<ClientConnection*> waiting_;
   std::unordered_set<ClientConnection*> closed_;
   std::unordered_set<ClientConnection*> stragglers_;
-  std::vector<std::unique_ptr<net::Wire>> discarded_;
-  std::deque<net::Socket> unclosed_;
+  std::deque<std::unique_ptr<net::Wire>> discarded_;
+  std::deque<std::unique_ptr<net::Wire>> unclosed_;
   std::deque<std::pair<SteadyTime, std::string>> closed_addresses_;
 
   RareWarning unmoved_;

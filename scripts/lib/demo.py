@@ -1,5 +1,6 @@
 """A migration between throwaway servers. scripts/demo runs it."""
 
+import gc
 import shlex
 import sys
 import textwrap
@@ -95,7 +96,10 @@ def move_behind_a_gateway(lab: Lab, source: Deployment, target: Deployment) -> i
     with traffic.running():
         step("Connecting writers, a script, transactions, blocked workers and subscribers to it")
         traffic.wait_progress()
-        move.sidecar.wait_status(lambda status: status["gateways"][0]["clients"] > 0)
+        for server in [*source.masters(), *target.masters()]:
+            server.drop_clients()
+        gc.collect()  # Which closes the demo's own connections.
+        move.sidecar.wait_status(lambda status: status["direct_clients"]["count"] == 0)
         show(move.sidecar, "status")
         step("Switching, going back, and switching again")
         for command in ("switch", "switch --back", "switch"):

@@ -67,6 +67,7 @@ def test_status_shows_each_gateway_and_who_goes_round_them(lab, source, target):
     forgotten.close()
     assert second.stop() == 0
     move.sidecar.wait_status(lambda status: counts(status) == ([2], 0))
+    assert move.switch()["gateways"] == 1
 
 
 def test_it_lends_no_login_and_a_login_that_would_fail_refuses_the_switch(lab):

@@ -48,7 +48,7 @@ class Gateways::Survey {
 
  private:
   Result<DirectClients> FindDirectClients(SideSurvey& side) {
-    if (!owner_.any()) return DirectClients();
+    if (!owner_.any()) return Shared().direct;
     const bool at_any_cost =
         owner_.shared_.With([](Shared& shared) { return shared.counts_at_any_cost; });
     KF_ASSIGN(const std::vector<ListedClient> clients, side.ListClients(at_any_cost));
@@ -297,7 +297,7 @@ Status Gateways::Prepare(net::Loop& loop, const RollCall::Terms& terms, bool dry
   return Save();
 }
 
-Status Gateways::Take(net::Loop& loop, SwitchStep step, std::vector<std::string>& warnings) {
+Status Gateways::Take(net::Loop& loop, SwitchStep step, CutoverOutcome& outcome) {
   RollCall::Terms terms;
   Change([&](Shared& shared) {
     shared.roll.Order(step);
@@ -309,9 +309,10 @@ Status Gateways::Take(net::Loop& loop, SwitchStep step, std::vector<std::string>
   if (!terms.force && !terms.fenced && !tally.silent.empty())
     return Error(Code::kFailed, "{}, and without a fence it could go on writing",
                  tally.silent.front());
+  outcome.gateways = tally.done;
   for (const auto* texts : {&tally.problems, &tally.silent}) {
     for (const std::string& text : *texts) {
-      if (std::ranges::count(warnings, text) == 0) warnings.push_back(text);
+      if (std::ranges::count(outcome.warnings, text) == 0) outcome.warnings.push_back(text);
     }
   }
   return {};

@@ -7,7 +7,7 @@
 #include "migrate/handover/gateways/roll_call.h"
 #include "migrate/handover/gateways/side_survey.h"
 #include "migrate/handover/switch_record.h"
-#include "migrate/report/finding.h"
+#include "migrate/report/cutover_outcome.h"
 #include "migrate/report/status_report.h"
 
 namespace keyferry::migrate {
@@ -32,8 +32,8 @@ class Gateways {
   // The steps of a switch. Each gateway first tries its clients' logins on the idle side.
   Status Prepare(net::Loop& loop, const RollCall::Terms& terms, bool dry_run,
                  check::FindingList& findings);
-  // kHold or kPark. A gateway that is passed over is named in `warnings`.
-  Status Take(net::Loop& loop, gateway::SwitchStep step, std::vector<std::string>& warnings);
+  // kHold or kPark. A gateway that is passed over is named in a warning.
+  Status Take(net::Loop& loop, gateway::SwitchStep step, CutoverOutcome& outcome);
   // Whether the switch was made or not: has them go on with the side that the record names.
   void Reopen(bool may_be_fenced);
   // Until they have heard that they are released, or are given up on.

@@ -141,7 +141,7 @@ RollCall::Tally RollCall::Count() const {
     if (answer.objects || (IsCurrent(answer) && !answer.problem.empty())) {
       tally.problems.push_back(name + ": " + answer.problem);
     } else if (IsCurrent(answer) && answer.done) {
-      continue;
+      ++tally.done;
     } else if (IsSilent(member, terms_.patience) || Since(step_began_) > allowed) {
       tally.silent.push_back(name + " does not answer");
     } else {

@@ -28,6 +28,7 @@ class RollCall {
   // Of the present step. Each text names a gateway.
   struct Tally {
     bool complete = true;
+    size_t done = 0;
     std::vector<std::string> problems;
     std::vector<std::string> silent;
   };
