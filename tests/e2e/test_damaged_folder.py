@@ -73,8 +73,8 @@ class Migration:
 
     def settles(self):
         """Whether it gets in sync. Otherwise it has stopped."""
-        self.source.call("EXISTS", "near:round1", "near:round2")  # The source deletes them if due.
-        wait_until(lambda: not self.source.call("EXISTS", "near:round2"), "the last near deadline")
+        near = ["EXISTS", "near:round1", "near:round2"]  # The source deletes them if due.
+        wait_until(lambda: not self.source.call(*near), "the near deadlines")
         sidecar = self.sidecar
         wait_until(lambda: not sidecar.running or sidecar.in_sync_within(1), "an outcome")
         return sidecar.running

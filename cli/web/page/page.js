@@ -148,14 +148,14 @@ const gatewayTable = ({ gateways }) => (!gateways.length ? null : table([
 const hasEnded = ({ state, pairs }) =>
   (pairs.length ? pairs : [{ state }]).every((each) => each.state === "done" || each.state === "failed");
 
+// They are one part, so that one more or less does not shift the parts below.
 function headlines({ status, cutover }) {
   const unsafe = status.error && status.state !== "connecting" ? "bad" : "warn";
   const proxy = !status.target && !status.of_pairs;
-  return [
+  return html("div", "banners",
     banner(`headline ${cutover.safe ? "good" : proxy && !status.error ? toneOf(status.state) : unsafe}`, cutover.line),
     status.error && !cutover.line.includes(status.error) ? banner("minor bad", status.error) : null,
-    ...status.warnings.map((warning) => banner("minor warn", warning)),
-  ];
+    ...status.warnings.map((warning) => banner("minor warn", warning)));
 }
 
 const charts = (history, writes) => html("div", "charts",
@@ -191,7 +191,7 @@ function drawSidecar(state) {
     subject: target ? `${status.source} \u2192 ${target}` : `proxy of ${status.source ?? "its source"}`,
     ended: hasEnded(status),
     parts: [
-      ...headlines(state),
+      headlines(state),
       phases(status, history),
       html("div", "tiles",
         ...switchTiles(status),
@@ -220,7 +220,7 @@ function drawPairs(state) {
     subject: `${count(pairs.length)} pairs`,
     ended: hasEnded(status),
     parts: [
-      ...headlines(state),
+      headlines(state),
       html("div", "tiles",
         ["failed", ...PHASES].filter(inState).map((name) => tile(name, count(inState(name)), "", toneOf(name))),
         tile("Switched", count(pairs.filter((pair) => pair.direction === "reverse").length), ""),

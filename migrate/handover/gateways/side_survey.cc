@@ -1,5 +1,7 @@
 #include "migrate/handover/gateways/side_survey.h"
 
+#include <algorithm>
+
 #include "migrate/apply/claims/rivals.h"
 
 namespace keyferry::migrate {
