@@ -10,7 +10,7 @@ import tempfile
 import time
 import traceback
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, Optional
 
 from harness import Lab, Server, Unsupported, assert_no_bookkeeping, assert_same, contents
@@ -314,7 +314,8 @@ def switch_back_and_forth(lab: Lab, arguments: argparse.Namespace) -> None:
 
 def main() -> int:
     arguments = parse_arguments()
-    with naming_own_connections(), Lab() as lab:
+    # Behind a gateway no slow log is read, and a side may forbid names.
+    with nullcontext() if arguments.gateway else naming_own_connections(), Lab() as lab:
         soak: Optional[Soak] = None
         try:
             if arguments.switches:
