@@ -5,6 +5,8 @@
 
 #include <memory>
 
+#include "core/net/socket.h"
+
 namespace keyferry::net {
 
 // libuv uses a handle's memory until the loop has closed it, so that is when it is freed.
@@ -21,5 +23,14 @@ struct HandleCloser {
 // owner has gone find a null `data`.
 template <typename Handle>
 using Owned = std::unique_ptr<Handle, HandleCloser<Handle>>;
+
+// Not started yet. It must go before the socket is closed.
+inline Result<Owned<uv_poll_t>> NewPoll(Loop& loop, const Socket& socket) {
+  if (loop.raw() == nullptr) return SocketError(EMFILE);
+  auto poll = std::make_unique<uv_poll_t>();
+  if (const int error = uv_poll_init(loop.raw(), poll.get(), socket.fd()))
+    return SocketError(-error);
+  return Owned<uv_poll_t>(poll.release());
+}
 
 }  // namespace keyferry::net

@@ -103,12 +103,8 @@ Listener::Listener(Socket socket, std::string path)
 
 Status Listener::AcceptOn(Loop& loop, std::function<void(Socket)> take,
                           std::function<void(Status)> fail) {
-  if (loop.raw() == nullptr) return SocketError(EMFILE);
-  auto poll = std::make_unique<uv_poll_t>();
-  if (const int error = uv_poll_init(loop.raw(), poll.get(), socket_.fd()))
-    return SocketError(-error);
-  accepting_.reset(new Accepting{socket_.fd(), std::move(take), std::move(fail),
-                                 Owned<uv_poll_t>(poll.release()),
+  KF_ASSIGN(Owned<uv_poll_t> poll, NewPoll(loop, socket_));
+  accepting_.reset(new Accepting{socket_.fd(), std::move(take), std::move(fail), std::move(poll),
                                  Owned<uv_timer_t>(new uv_timer_t{})});
   uv_timer_init(loop.raw(), accepting_->pause.get());
   accepting_->poll->data = accepting_->pause->data = accepting_.get();

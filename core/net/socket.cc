@@ -128,10 +128,7 @@ Status Socket::DialOutcome() const {
 }
 
 Status Socket::Await(Loop& loop, Ready ready, Millis timeout) const {
-  if (loop.raw() == nullptr) return SocketError(EMFILE);
-  auto fresh = std::make_unique<uv_poll_t>();
-  if (const int error = uv_poll_init(loop.raw(), fresh.get(), fd_)) return SocketError(-error);
-  const Owned<uv_poll_t> poll(fresh.release());
+  KF_ASSIGN(const Owned<uv_poll_t> poll, NewPoll(loop, *this));
   bool fired = false;
   poll->data = &fired;
   uv_poll_start(poll.get(), ready == Ready::kToRead ? UV_READABLE : UV_WRITABLE,

@@ -18,11 +18,7 @@ bool WouldWait(int error) { return error == EAGAIN || error == EINTR; }
 }  // namespace
 
 Result<std::unique_ptr<Wire>> Wire::Open(Loop& loop, std::unique_ptr<Wire> wire) {
-  if (loop.raw() == nullptr) return SocketError(EMFILE);
-  auto poll = std::make_unique<uv_poll_t>();
-  if (const int error = uv_poll_init(loop.raw(), poll.get(), wire->socket_.fd()))
-    return SocketError(-error);
-  wire->poll_.reset(poll.release());
+  KF_ASSIGN(wire->poll_, NewPoll(loop, wire->socket_));
   wire->poll_->data = wire.get();
   wire->socket_.TuneTcp();
   wire->Watch();

@@ -452,7 +452,7 @@ Result<gateway::GatewayOrder> Migration::AnswerGateway(net::Loop& loop,
   const auto id = [this]() -> std::string {
     if (const SwitchRecord record = file_.record(); !record.id.empty()) return record.id;
     const std::shared_ptr<Sidecar> present = leg();
-    return present->feeds().empty() ? "" : present->report().id;
+    return present->feeds().empty() ? "" : present->parts().journal.folder.Get(&FolderRecord::id);
   };
   return gateways_.Answer(loop, question, id());
 }

@@ -17,12 +17,18 @@ Locator::Found FoundAt(config::Address server, Result<std::vector<net::Endpoint>
   return {std::move(server), std::make_shared<std::vector<net::Endpoint>>(std::move(*endpoints))};
 }
 
-Result<std::vector<net::Endpoint>> EndpointsWithoutAsking(const config::Address& address) {
-  if (address.kind == AddressKind::kTcp) return net::ResolveNumeric(address.tcp);
-  if (address.kind != AddressKind::kUnix) return Status(Code::kRetry, "Sentinel has to be asked");
+// Nothing where a name server or a Sentinel has to be asked.
+std::optional<Locator::Found> FindWithoutAsking(const config::Address& address) {
+  if (address.kind == AddressKind::kTcp) {
+    auto endpoints = net::ResolveNumeric(address.tcp);
+    if (endpoints.ok()) return FoundAt(address, std::move(endpoints));
+  }
+  if (address.kind != AddressKind::kUnix) return std::nullopt;
+  Result<net::Endpoint> endpoint = net::UnixEndpoint(address.path);
+  if (!endpoint.ok()) return FoundAt(address, endpoint.status());
   std::vector<net::Endpoint> endpoints;
-  KF_ASSIGN(endpoints.emplace_back(), net::UnixEndpoint(address.path));
-  return endpoints;
+  endpoints.push_back(std::move(*endpoint));
+  return FoundAt(address, std::move(endpoints));
 }
 
 }  // namespace
@@ -37,9 +43,7 @@ Locator::Locator(net::Loop& user)
       }) {}
 
 std::optional<Locator::Found> Locator::Find(const config::Address& address) {
-  if (auto endpoints = EndpointsWithoutAsking(address);
-      endpoints.ok() || address.kind == AddressKind::kUnix)
-    return FoundAt(address, std::move(endpoints));
+  if (auto found = FindWithoutAsking(address)) return found;
   return entries_.With([&](auto& entries) {
     const auto [entry, is_new] = entries.try_emplace(address.ToString(), Entry{address});
     entry->second.used = SteadyNow();
@@ -52,9 +56,7 @@ std::optional<Locator::Found> Locator::Find(const config::Address& address) {
 }
 
 Locator::Found Locator::Refresh(net::Loop& loop, const config::Address& address) {
-  if (auto endpoints = EndpointsWithoutAsking(address);
-      endpoints.ok() || address.kind == AddressKind::kUnix)
-    return FoundAt(address, std::move(endpoints));
+  if (auto known = FindWithoutAsking(address)) return std::move(*known);
   const Result<config::Address> master = LocateMaster(loop, address);
   Found found = master.ok() ? FoundAt(*master, net::Resolve(loop, master->tcp, kNameTimeout))
                             : Found{address, nullptr, master.status()};

@@ -181,6 +181,7 @@ class Session {
   void NoteScript(const Due& due);
   void NoteConfirmation();
   void NoteId(std::optional<int64_t> id, bool told);
+  void ForgetId(int64_t id);
   void NoteReset();
   void EndTransaction();
   void AfterCommand(Asker asker);

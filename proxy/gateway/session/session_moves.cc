@@ -14,11 +14,7 @@ constexpr std::string_view kInvalidationChannel = "__redis__:invalidate";
 
 Session::~Session() {
   if (identity_) identity_->gone = true;
-  for (const int64_t id : told_ids_) {
-    const auto found = commons_.identities.find({port_, id});
-    if (found != commons_.identities.end() && found->second == identity_)
-      commons_.identities.erase(found);
-  }
+  for (const int64_t id : told_ids_) ForgetId(id);
 }
 
 bool Session::blocked() const {

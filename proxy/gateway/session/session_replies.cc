@@ -57,7 +57,8 @@ Verb VerbConfirmedBy(std::string_view word) {
 bool IsReadWhole(Verb verb) {
   using enum Verb;
   return verb == kHello || verb == kClientId || verb == kClientReply || verb == kClusterSlots ||
-         verb == kClusterShards || verb == kClusterNodes || verb == kConflictedExec;
+         verb == kClusterShards || verb == kClusterNodes || verb == kConflictedExec ||
+         verb == kReset;
 }
 
 // Only the code, since the rest may repeat a password or a value.
@@ -138,7 +139,7 @@ bool Session::BeginMessage(std::string_view word) {
 std::optional<size_t> Session::BeginAnswer(std::string_view bytes) {
   const Due& due = dues_.front();
   shown_ = due.asker == Asker::kClient && !replies_off_ && !skips_reply_;
-  if (is_error_ || IsReadWhole(due.verb) || due.verb == Verb::kReset) capture_limit_ = kMostKept;
+  if (is_error_ || IsReadWhole(due.verb)) capture_limit_ = kMostKept;
   if (due.verb == Verb::kLastEntry) capture_limit_ = kStartOfEntry;
   const bool results = due.verb == Verb::kExec && !queued_.empty() &&
                        (queued_.size() > 1 || queued_.front().verb != Verb::kPlain);
@@ -393,10 +394,15 @@ void Session::NoteId(std::optional<int64_t> id, bool told) {
   commons_.identities[{port_, *id}] = identity_;
   if (std::ranges::count(told_ids_, *id) == 0) told_ids_.push_back(*id);
   if (told_ids_.size() <= kMostToldIds) return;
-  const auto oldest = commons_.identities.find({port_, told_ids_.front()});
-  if (oldest != commons_.identities.end() && oldest->second == identity_)
-    commons_.identities.erase(oldest);
+  ForgetId(told_ids_.front());
   told_ids_.erase(told_ids_.begin());
+}
+
+// Another client may have been told the same id since.
+void Session::ForgetId(int64_t id) {
+  const auto found = commons_.identities.find({port_, id});
+  if (found != commons_.identities.end() && found->second == identity_)
+    commons_.identities.erase(found);
 }
 
 void Session::NoteReset() {
